@@ -1,0 +1,49 @@
+"""Finds the subcommand and turns bad input into one line and an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from ryu_flowsampler import __version__
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.text import printable
+
+# Each is a module of this package with `configure(parser)` and `run(args) -> int`. Only the one
+# named is imported: `run` must reach Ryu before anything else has opened a socket or a lock.
+COMMANDS = {
+    "run": "run the controller, on Ryu if it is installed and otherwise on os-ken",
+    "demo": "watch a traffic matrix build up on a Mininet network",
+    "matrix": "print the running controller's traffic matrix",
+    "doctor": "say what is missing on this machine, and how to mend it",
+    "simulate": "run policies on one path or on a whole network, without switches",
+    "reproduce": "redraw the paper's figures",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="flowsampler", description="A traffic matrix for OpenFlow networks."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"ryu_flowsampler.cli.{name}")
+            module.configure(command)
+    args = parser.parse_args(words)
+    try:
+        return module.run(args)
+    except InputError as error:
+        print(f"flowsampler: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

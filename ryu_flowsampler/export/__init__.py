@@ -1,0 +1,1 @@
+"""What the controller serves: metrics, the JSON routes and the live page."""

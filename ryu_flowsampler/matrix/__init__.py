@@ -1,0 +1,1 @@
+"""Readings in; totals, rates and link loss out."""

@@ -1,0 +1,1 @@
+"""What the network looks like: switches, links, hosts, routes and rules."""
