@@ -1,0 +1,81 @@
+"""What the controller costs on a mesh of emulated switches, beside monitors that poll all."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import resource
+
+from baseline import measure_poll_all
+from emulator.orders import emulate
+from emulator.workload import Workload, mesh
+from gauge import install_gauge, measure_gauge
+from processes import say
+from report import DEFAULT_POLICY, Report
+from trial import run_trial
+
+from ryu_flowsampler.errors import InputError
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--quick", action="store_true", help="a tenth of the size, without Gauge")
+    add("--json", action="store_true", help="print JSON in place of tables")
+    add("--growth", action="store_true", help="also measure at 10%% and 55%% of the flows")
+    add("--policy", action="append", help=f"repeatable (default: {DEFAULT_POLICY} and balanced)")
+    add("--switches", type=positive, help="default: 1,000, or 100 with --quick")
+    add("--flows", type=positive, help="default: 100 for each switch")
+    add("--seconds", type=positive, help="of steady state (default: 30, or 15 with --quick)")
+    args = parser.parse_args()
+
+    switches = args.switches or (100 if args.quick else 1000)
+    flows = args.flows or 100 * switches
+    if args.growth and flows < 10:
+        parser.error("--growth needs at least 10 flows")
+    try:
+        workload = mesh(switches, flows)
+    except InputError as error:
+        parser.error(str(error))
+    report = measure(
+        workload,
+        policies=args.policy or [DEFAULT_POLICY, "balanced"],
+        stages=[flows // 10, flows * 55 // 100, flows] if args.growth else [flows],
+        seconds=args.seconds or (15 if args.quick else 30),
+        with_gauge=not args.quick,
+    )
+    print(json.dumps(report.as_json(), indent=2) if args.json else report.as_text())
+
+
+def measure(
+    workload: Workload, policies: list[str], stages: list[int], seconds: int, with_gauge: bool
+) -> Report:
+    # Each switch is a socket, here and in the controller, and the usual limit is 1,024.
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    manager = install_gauge() if with_gauge else None
+
+    first, *others = policies
+    with emulate(workload) as emulator:
+        results = {first: run_trial(emulator, workload, first, stages, seconds)}
+        emulator.revive_flows()
+        say("ryu-poll-all")
+        poll_all = measure_poll_all(emulator, workload.switches)
+        gauge = None
+        if manager:
+            say("Gauge")
+            gauge = measure_gauge(manager, emulator, workload.switches)
+    for policy in others:
+        with emulate(workload) as emulator:
+            results[policy] = run_trial(emulator, workload, policy, stages, seconds)
+    return Report(workload.switches, results, poll_all, gauge)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,255 @@
+"""One policy's run against the emulator, from the first connection to the last flow's end."""
+
+from __future__ import annotations
+
+import socket
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from emulator.orders import Emulator
+from emulator.workload import Workload, host_address
+from processes import SCRAPE_SECONDS, free_port, say, sleep_until
+from sampler import Sampler, run_sampler
+
+from ryu_flowsampler.arrays import Floats
+
+PAGE_ROUTES = ("/",)
+ENDS_PER_STEP, END_STEP_SECONDS = 500, 0.05
+
+
+@dataclass(frozen=True)
+class Discovery:
+    links: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class SetUp:
+    flows_per_second: float
+    cpu_seconds_per_flow: float
+    overruns: int
+    emulator_busy: float
+
+
+@dataclass(frozen=True)
+class Steady:
+    """Means for one epoch, but for the overruns and the memory."""
+
+    flows: int
+    cpu_seconds: float
+    control_bytes: float
+    entries: float
+    overruns: int
+    peak_megabytes: float
+    emulator_busy: float
+
+
+@dataclass(frozen=True)
+class Serving:
+    scrape_seconds: float
+    page_seconds: float
+    overruns: int
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Each is the sum over pairs of |estimate - truth|, over the sum of the truth."""
+
+    bytes: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class Failure:
+    flows: int
+    flow_mods: int
+    other_flow_mods: int
+    seconds: float
+    cpu_seconds: float
+
+
+@dataclass(frozen=True)
+class Result:
+    discovery: Discovery
+    set_up: SetUp
+    stages: list[Steady]
+    serving: Serving
+    errors: Errors
+    flaps: int
+    failure: Failure
+    final_error: float
+    peak_megabytes: float
+    faults: dict[str, float]
+
+    @property
+    def steady(self) -> Steady:
+        return self.stages[-1]
+
+
+def run_trial(
+    emulator: Emulator, workload: Workload, policy: str, stages: Sequence[int], seconds: int
+) -> Result:
+    """Measure for `seconds` at each number of flows in `stages`; the rest at the last of them."""
+    with run_sampler(free_port(), policy=policy) as sampler:
+        trial = Trial(sampler, emulator, workload, seconds)
+        say(f"{policy}: finding links and hosts (pid {sampler.program.process.pid})")
+        discovery = trial.discover()
+        trial.learn_hosts()
+        steady = []
+        for before, flows in zip([0, *stages], stages):
+            say(f"{policy}: setting up {flows - before:,} flows")
+            set_up = trial.set_up(range(before, flows))
+            say(f"{policy}: steady state")
+            steady.append(trial.steady(flows))
+        say(f"{policy}: scrapes and page loads")
+        serving, errors = trial.serve()
+        flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
+        say(f"{policy}: failing a link")
+        failure = trial.fail_link()
+        say(f"{policy}: ending the flows")
+        final_error = trial.end()
+        faults, caps = sampler.counters("faults_total", "cap_hits_total")
+        peak = sampler.program.peak_megabytes()
+        emulator.disconnect()
+    return Result(
+        discovery, set_up, steady, serving, errors, flaps, failure, final_error, peak, faults | caps
+    )
+
+
+class Trial:
+    def __init__(
+        self, sampler: Sampler, emulator: Emulator, workload: Workload, seconds: int
+    ) -> None:
+        self.sampler = sampler
+        self.program = sampler.program
+        self.emulator = emulator
+        self.workload = workload
+        self.seconds = seconds
+        # An even number of epochs, since probes come every other one.
+        self.pause = min(4, seconds)
+
+    def discover(self) -> Discovery:
+        links = 2 * len(self.workload.links)
+        start = time.monotonic()
+        self.emulator.connect(self.program.port, range(self.workload.switches))
+        self.sampler.await_count("links", links)
+        return Discovery(links, time.monotonic() - start)
+
+    def learn_hosts(self) -> None:
+        self.emulator.announce_first_host()
+        self.sampler.await_count("hosts", 1)
+        self.emulator.announce_other_hosts()
+        self.sampler.await_count("hosts", self.workload.hosts)
+
+    def set_up(self, flows: range) -> SetUp:
+        overruns = self._overruns()
+        cpu, own_cpu = self.program.cpu_seconds(), self.emulator.cpu_seconds()
+        start = time.monotonic()
+        self.emulator.start_flows(flows)
+        self._await_paths()
+        took = time.monotonic() - start
+        return SetUp(
+            flows_per_second=len(flows) / took,
+            cpu_seconds_per_flow=(self.program.cpu_seconds() - cpu) / len(flows),
+            emulator_busy=(self.emulator.cpu_seconds() - own_cpu) / took,
+            overruns=self._overruns() - overruns,
+        )
+
+    def steady(self, flows: int) -> Steady:
+        time.sleep(self.pause)
+        status, tally = self.sampler.status(), self.emulator.tally()
+        own_cpu = self.emulator.cpu_seconds()
+        cpu, start = self.program.cpu_seconds(), time.monotonic()
+        for offset in range(0, self.seconds, SCRAPE_SECONDS):
+            sleep_until(start + offset)
+            self.sampler.get("/metrics")
+        sleep_until(start + self.seconds)
+        cpu = self.program.cpu_seconds() - cpu
+        later_tally, later = self.emulator.tally(), self.sampler.status()
+        # A controller that skips epochs gains nothing by it.
+        epochs = min(self.seconds, later["epochs"] - status["epochs"])
+        return Steady(
+            flows=flows,
+            cpu_seconds=cpu / epochs,
+            control_bytes=(later_tally.control_bytes - tally.control_bytes) / epochs,
+            entries=(later_tally.entries - tally.entries) / epochs,
+            overruns=later["overruns"] - status["overruns"],
+            peak_megabytes=self.program.peak_megabytes(),
+            emulator_busy=(self.emulator.cpu_seconds() - own_cpu) / self.seconds,
+        )
+
+    def serve(self) -> tuple[Serving, Errors]:
+        """Scrape and load the page without a break, to meet an epoch at every point of them."""
+        overruns = self._overruns()
+        scrapes, pages = [], []
+        end = time.monotonic() + self.pause
+        while time.monotonic() < end:
+            scrapes.append(self._time_to_get(["/metrics"]))
+            pages.append(self._time_to_get(PAGE_ROUTES))
+        asked = time.monotonic()
+        totals, rates = self._estimates("bytes", "bytes_per_second")
+        errors = Errors(
+            bytes=_error(totals, self.emulator.delivered_bytes(asked)),
+            rate=_error(rates, self.workload.packets_per_second * self.workload.frame_bytes),
+        )
+        overruns = self._overruns() - overruns
+        return Serving(float(np.median(scrapes)), float(np.median(pages)), overruns), errors
+
+    def fail_link(self) -> Failure:
+        """The CPU is what the epochs after the failure took beyond as many before it."""
+        cpu = self.program.cpu_seconds()
+        time.sleep(self.pause)
+        usual = (self.program.cpu_seconds() - cpu) / self.pause
+        cpu, opened = self.program.cpu_seconds(), time.monotonic()
+        flows = self.emulator.fail_busiest_link()
+        start = time.monotonic()
+        self._await_paths()
+        took = time.monotonic() - start
+        sleep_until(opened + self.pause)
+        extra = self.program.cpu_seconds() - cpu - usual * (time.monotonic() - opened)
+        return Failure(flows, *self.emulator.flow_mods_since_failure(), took, extra)
+
+    def end(self) -> float:
+        everything = range(self.workload.flows)
+        for first in everything[::ENDS_PER_STEP]:
+            start = time.monotonic()
+            self.emulator.end_flows(everything[first : first + ENDS_PER_STEP])
+            sleep_until(start + END_STEP_SECONDS)
+        self.sampler.await_count("flows", 0)
+        self._await_epoch()
+        (totals,) = self._estimates("bytes")
+        return _error(totals, self.emulator.delivered_bytes(time.monotonic()))
+
+    def _await_paths(self) -> None:
+        self.program.wait("every flow's rules", lambda: not self.emulator.flows_without_path(), 600)
+
+    def _await_epoch(self) -> None:
+        epochs = self.sampler.status()["epochs"]
+        self.program.wait("an epoch", lambda: self.sampler.status()["epochs"] > epochs)
+
+    def _overruns(self) -> int:
+        """Return the count once an epoch has begun, which is when a late one shows."""
+        self._await_epoch()
+        return self.sampler.status()["overruns"]
+
+    def _time_to_get(self, routes: Sequence[str]) -> float:
+        start = time.monotonic()
+        for route in routes:
+            self.sampler.get(route)
+        return time.monotonic() - start
+
+    def _estimates(self, *fields: str) -> list[Floats]:
+        """Return columns of the matrix, in the order of the flows. What it lacks counts as 0."""
+        matrix = self.sampler.matrix()
+        names = [socket.inet_ntoa(host_address(host)) for host in range(self.workload.hosts)]
+        pairs = zip(self.workload.src.tolist(), self.workload.dst.tolist())
+        rows = [matrix.pop((names[src], names[dst]), {}) for src, dst in pairs]
+        if matrix:
+            raise RuntimeError(f"the matrix has a pair that sent nothing: {next(iter(matrix))}")
+        return [np.array([float(row.get(field) or 0) for row in rows]) for field in fields]
+
+
+def _error(estimates: Floats, truth: Floats) -> float:
+    return float(abs(estimates - truth).sum() / truth.sum())
