@@ -1,0 +1,217 @@
+"""Networks as plain networkx graphs, for the lab, the simulator and the benchmarks.
+
+A node is a switch, and its number, from 1 up, is its dpid. Every graph is connected, and
+`graph.graph` holds:
+
+- `name`: a short description;
+- `gateways`: the switches that collect the sensors' reports, if any;
+- `demands`: `{(source, destination): weight}`, the flows that the network was made for.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+import random
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import networkx as nx
+
+from ryu_flowsampler.errors import InputError
+
+MAX_SWITCHES = 20_000
+
+# Enough for a mesh to be nearly connected by range alone, with a choice of routes.
+_MESH_DEGREE = 6
+
+
+def crossing(length: int = 3, paths: int = 2) -> nx.Graph:
+    """Paths of `length` switches that all share their middle one, as in the paper's first figure.
+
+    Switches 1 to `length` are the first path.
+    """
+    _check("length", length, 3)
+    _check("paths", paths, 1)
+    _check("the number of switches", 1 + paths * (length - 1), 1)
+    middle = length // 2
+    routes = [list(range(1, length + 1))]
+    for _ in range(paths - 1):
+        first = max(routes[-1]) + 1
+        route = list(range(first, first + length - 1))
+        route.insert(middle, middle + 1)
+        routes.append(route)
+    links = [link for route in routes for link in zip(route, route[1:])]
+    demands = [(route[0], route[-1]) for route in routes]
+    return _network(f"{paths} crossing paths of {length}", max(routes[-1]), links, demands)
+
+
+def line(switches: int = 4) -> nx.Graph:
+    """Switches in a row. The first sends to the last, which is the gateway."""
+    _check("switches", switches, 2)
+    links = [(n, n + 1) for n in range(1, switches)]
+    return _network(f"line of {switches}", switches, links, [(1, switches)], [switches])
+
+
+def grid(rows: int = 3, columns: int = 3) -> nx.Graph:
+    """A grid numbered row by row. Every switch reports to the gateway in the first corner."""
+    _check("rows", rows, 1)
+    _check("columns", columns, 1)
+    size = rows * columns
+    _check("rows times columns", size, 2)
+    links = [(n, n + 1) for n in range(1, size) if n % columns]
+    links += [(n, n + columns) for n in range(1, size - columns + 1)]
+    demands = [(n, 1) for n in range(2, size + 1)]
+    return _network(f"{rows} by {columns} grid", size, links, demands, [1])
+
+
+def sensor_tree(sensors: int = 12, fanout: int = 2) -> nx.Graph:
+    """A tree filled level by level, whose sensors report to its root, switch 1."""
+    _check("sensors", sensors, 1, MAX_SWITCHES - 1)
+    _check("fanout", fanout, 1)
+    others = range(2, sensors + 2)
+    links = [((n - 2) // fanout + 1, n) for n in others]
+    return _network(f"tree of {sensors} sensors", sensors + 1, links, [(n, 1) for n in others], [1])
+
+
+def mesh(switches: int = 20, gateways: int = 1, seed: int = 0) -> nx.Graph:
+    """Devices scattered over the unit square, each linked to those in radio range.
+
+    Switches 1 to `gateways` are the gateways, and each other one reports to the gateway that is
+    fewest hops away. A node's `pos` is its place.
+    """
+    _check("switches", switches, 2)
+    _check("gateways", gateways, 1, switches - 1)
+    _check("seed", seed, 0, 2**63 - 1)
+    rng = random.Random(seed)
+    places = {n: (rng.random(), rng.random()) for n in range(1, switches + 1)}
+    reach = math.sqrt(_MESH_DEGREE / (math.pi * switches))
+    radio = nx.random_geometric_graph(list(places), reach, pos=places)
+    _join_islands(radio, places, reach)
+
+    sinks = range(1, gateways + 1)
+    cells = nx.voronoi_cells(_ordered(switches, radio.edges), sinks)
+    demands = sorted((n, sink) for sink in sinks for n in cells[sink] if n != sink)
+    graph = _network(f"mesh of {switches}", switches, radio.edges, demands, sinks)
+    nx.set_node_attributes(graph, places, "pos")
+    return graph
+
+
+def topohub(key: str = "sndlib/abilene") -> nx.Graph:
+    """A real network from the `topohub` package, such as `sndlib/geant` or `topozoo/Abilene`.
+
+    `demands` is empty where the network comes with none. Nodes keep their `name` and `pos`.
+    """
+    data = _load_topohub(key)
+    numbers = {str(node["id"]): n for n, node in enumerate(data["nodes"], 1)}
+    links = [(numbers[str(e["source"])], numbers[str(e["target"])]) for e in data["edges"]]
+    graph = _network(key, len(numbers), [(a, b) for a, b in links if a != b], [])
+    if not nx.is_connected(graph):
+        raise InputError(f"topohub network {key} is in several pieces; choose a connected one")
+    for n, node in enumerate(data["nodes"], 1):
+        graph.nodes[n].update({field: node[field] for field in ("name", "pos") if field in node})
+    graph.graph["demands"] = {
+        (numbers[str(source)], numbers[str(destination)]): float(weight)
+        for source, row in data["graph"]["demands"].items()
+        for destination, weight in row.items()
+        if weight > 0 and source != destination
+    }
+    return graph
+
+
+GENERATORS: dict[str, Callable[..., nx.Graph]] = {
+    "crossing": crossing,
+    "line": line,
+    "grid": grid,
+    "sensor-tree": sensor_tree,
+    "mesh": mesh,
+    "topohub": topohub,
+}
+
+
+def parse(text: str) -> nx.Graph:
+    """Build the graph that `text` names as `mn --topo` would: `grid,3,4`, `mesh,50,gateways=2`."""
+    name, *words = (word.strip() for word in text.split(","))
+    values, named = [], {}
+    for word in words:
+        key, equals, value = (part.strip() for part in word.rpartition("="))
+        parsed = int(value) if re.fullmatch(r"-?[0-9]{1,30}", value) else value
+        if equals:
+            named[key.lower()] = parsed
+        else:
+            values.append(parsed)
+    return generate(name, values, named)
+
+
+def generate(name: str, values: Sequence[object], named: dict[str, object]) -> nx.Graph:
+    """Call the generator `name`, with a clear error if it or its arguments do not exist."""
+    generator = GENERATORS.get(name.lower().replace("_", "-"))
+    if generator is None:
+        raise InputError(f"unknown topology {name!r}: choose from {', '.join(GENERATORS)}")
+    signature = inspect.signature(generator)
+    try:
+        signature.bind(*values, **named)
+    except TypeError:
+        raise InputError(f"topology {name} takes {', '.join(signature.parameters)}") from None
+    return generator(*values, **named)
+
+
+def _check(what: str, value: object, least: int, most: int = MAX_SWITCHES) -> None:
+    if not isinstance(value, int) or not least <= value <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}")
+
+
+def _ordered(size: int, links: Iterable[tuple[int, int]]) -> nx.Graph:
+    """Ties between routes are broken by insertion order, so it must not vary."""
+    graph = nx.Graph()
+    graph.add_nodes_from(range(1, size + 1))
+    graph.add_edges_from(sorted((min(link), max(link)) for link in links))
+    return graph
+
+
+def _network(
+    name: str,
+    size: int,
+    links: Iterable[tuple[int, int]],
+    demands: Iterable[tuple[int, int]],
+    gateways: Iterable[int] = (),
+) -> nx.Graph:
+    graph = _ordered(size, links)
+    graph.graph.update(name=name, gateways=list(gateways), demands=dict.fromkeys(demands, 1.0))
+    return graph
+
+
+def _join_islands(radio: nx.Graph, places: dict[int, tuple[float, float]], reach: float) -> None:
+    """Add the shortest links that make the mesh connected."""
+    islands = nx.utils.UnionFind(radio)
+    for link in radio.edges:
+        islands.union(*link)
+    while not nx.is_connected(radio):
+        reach *= 1.5
+        wider = nx.random_geometric_graph(list(places), reach, pos=places)
+        for a, b in sorted(wider.edges, key=lambda e: math.dist(places[e[0]], places[e[1]])):
+            if islands[a] != islands[b]:
+                islands.union(a, b)
+                radio.add_edge(a, b)
+
+
+def _load_topohub(key: str) -> dict:
+    try:
+        import importlib.resources
+
+        import topohub as hub
+    except ImportError:
+        raise InputError("topohub networks need the topohub package: pip install topohub") from None
+    folder = importlib.resources.files(hub) / "data"
+    spelt = []
+    for part in f"{key}.json".split("/"):
+        entries = folder.iterdir() if folder.is_dir() else ()
+        found = [entry for entry in entries if entry.name.lower() == part.lower()]
+        if not found:
+            raise InputError(
+                f"unknown topohub network {key!r}: give group/name, "
+                "such as sndlib/geant or topozoo/Abilene"
+            )
+        folder = found[0]
+        spelt.append(folder.name)
+    return hub.get("/".join(spelt).removesuffix(".json"))

@@ -1,0 +1,29 @@
+"""Lets Ryu 4.34 start on current eventlet. scripts/setup has a .pth file load this in .venv.
+
+`ryu.app.wsgi` imports `eventlet.wsgi.ALREADY_HANDLED`, which eventlet has dropped. The name is
+defined just before that one import, so Ryu's files stay as they are and no other program pays
+for loading eventlet.
+"""
+
+import sys
+
+
+class _BeforeRyu:
+    """A finder that finds nothing, and is only there to see Ryu's imports coming."""
+
+    @staticmethod
+    def find_spec(name, path=None, target=None):
+        if name == "ryu.lib.hub":
+            import warnings
+
+            # Ten lines at every start, about a choice that Ryu's users cannot change.
+            warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")
+        elif name == "ryu.app.wsgi":
+            import eventlet.wsgi
+
+            if not hasattr(eventlet.wsgi, "ALREADY_HANDLED"):
+                # Ryu returns it as the body of a finished WebSocket request.
+                eventlet.wsgi.ALREADY_HANDLED = ()
+
+
+sys.meta_path.insert(0, _BeforeRyu)
