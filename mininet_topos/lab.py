@@ -1,0 +1,233 @@
+"""A Mininet network with its own Open vSwitch, apart from everything else on the machine."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import resource
+import shlex
+import socket
+import subprocess
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Union
+
+import networkx as nx
+
+from mininet_topos.controller import Controller
+from mininet_topos.hosts import hosts_of
+from mininet_topos.relay import LOOPBACK, Relay
+from mininet_topos.sandbox import PRIVATE, LabError, Sandbox
+from mininet_topos.streams import Stream
+from mininet_topos.traffic import Traffic
+from ryu_flowsampler.errors import InputError
+
+Command = Union[str, Sequence[object]]
+
+MAX_SWITCHES = 250
+OPENFLOW_PORT = 6653
+HTTP_PORT = 19303
+
+_NOWHERE = "nowhere"  # an interface that stays down, to which lost packets are sent
+
+
+class Lab:
+    """Builds `graph` at once, as root. Use it in a `with` block, or call `close`.
+
+    Nodes are named as in Mininet: `s3` and `h3`. Nothing of a lab outlives the process that made
+    it, however that ends.
+    """
+
+    def __init__(self, graph: nx.Graph) -> None:
+        if not 1 <= len(graph) <= MAX_SWITCHES:
+            raise InputError(f"a lab takes 1 to {MAX_SWITCHES} switches, not {len(graph):,}")
+        self.graph = graph
+        self.hosts = hosts_of(graph)
+        self.controllers: list[Controller] = []
+        if os.geteuid() != 0:
+            raise LabError("the lab needs root, to make network namespaces: use sudo")
+        # Each port, host and stream takes files, and the usual soft limit is only 1,024.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 16384)), hard))
+
+        with contextlib.ExitStack() as cleanup:
+            self._sandbox = Sandbox()
+            cleanup.callback(self._sandbox.close)
+            self.run(f"ip link add {_NOWHERE} type veth")
+            self.vswitchd_pid = self._start_open_vswitch()
+            datapath = "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
+            built = self._sandbox.ask((graph, datapath))
+            self._host_pids: dict[str, int] = built["pids"]
+            self._ports = {(near, far): port for near, far, port in built["ports"]}
+            self._cleanup = cleanup.pop_all()
+
+    def __enter__(self) -> Lab:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    # Commands and sockets
+
+    def popen(self, command: Command, host: str | None = None, **options: Any) -> subprocess.Popen:
+        """Start a command on a host, or beside the switches. It ends with the lab.
+
+        A string is split as a shell would split it, but no shell runs. `env` adds variables, and
+        other options are those of `subprocess.Popen`.
+        """
+        return self._sandbox.popen(_words(command), self._network(host), **options)
+
+    def run(
+        self, command: Command, host: str | None = None, check: bool = True, timeout: float = 60
+    ) -> str:
+        """Run a command as `popen` does, and return its output. With `check`, it must succeed."""
+        pipe = subprocess.PIPE
+        with self.popen(command, host, stdout=pipe, stderr=pipe, text=True) as process:
+            try:
+                output, errors = process.communicate(timeout=timeout)
+            finally:
+                process.kill()
+        if check and process.returncode:
+            raise LabError(f"{shlex.join(_words(command))} failed: {(errors or output).strip()}")
+        return output
+
+    def ofctl(self, action: str, switch: str, *arguments: str) -> str:
+        """Run `ovs-ofctl`, speaking OpenFlow 1.3."""
+        return self.run(["ovs-ofctl", "-O", "OpenFlow13", action, switch, *arguments])
+
+    def socket(self, host: str | None = None, *arguments: int) -> socket.socket:
+        """Open `socket.socket(*arguments)` on a host, or beside the switches."""
+        return self._sandbox.socket(self._network(host), *arguments)
+
+    def expose(self, port: int, preferred: int = 0) -> int:
+        """Relay a TCP port of the lab's loopback to the machine's, and return the port there."""
+        relay = Relay(self.socket, port, preferred)
+        self._cleanup.callback(relay.close)
+        return relay.port
+
+    # Controllers and traffic
+
+    def controller(
+        self,
+        command: Command = "ryu-manager ryu_flowsampler.app",
+        settings: Mapping[str, object] | None = None,
+        *,
+        switches: Iterable[int] | None = None,
+        tls: bool = False,
+        page_port: int = 0,
+        env: Mapping[str, str] | None = None,
+        cwd: str | os.PathLike | None = None,
+    ) -> Controller:
+        """Start a controller, add it to those of `switches` (all by default), and return it.
+
+        The first one gets the default ports inside the lab, and each further one the next ports.
+        With `tls`, the command must name its certificates, and Open vSwitch needs `set-ssl`.
+        """
+        rank = len(self.controllers)
+        words = _words(command)
+        variables = {f"FLOWSAMPLER_{k.upper()}": str(v) for k, v in (settings or {}).items()}
+        if rank:
+            words += [f"--ofp-{'ssl' if tls else 'tcp'}-listen-port", str(OPENFLOW_PORT + rank)]
+            variables["FLOWSAMPLER_HTTP"] = f"{LOOPBACK}:{HTTP_PORT + rank}"
+        own = self.graph.subgraph(self.graph if switches is None else switches)
+        controller = Controller(
+            launch=partial(self.popen, words, env={**variables, **(env or {})}, cwd=cwd),
+            proc_net=Path(f"/proc/{self._sandbox.pid}/net"),
+            switches=sorted(own),
+            links=2 * own.number_of_edges(),
+            target=f"{'ssl' if tls else 'tcp'}:{LOOPBACK}:{OPENFLOW_PORT + rank}",
+            outer_port=self.expose(HTTP_PORT + rank, page_port),
+            token=variables.get("FLOWSAMPLER_HTTP_TOKEN"),
+        )
+        self.controllers.append(controller)
+        controller.start()
+        transaction = ["ovs-vsctl"]
+        for switch in controller.switches:
+            transaction += ["--", f"--id=@c{switch}", "create", "Controller"]
+            transaction += [f'target="{controller.target}"', "max_backoff=1000"]
+            transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
+        self.run(transaction)
+        return controller
+
+    def traffic(self, streams: Iterable[Stream], seed: int = 0) -> Traffic:
+        """Start sending `streams`, and counting what arrives."""
+        streams = list(streams)
+        for stream in streams:
+            self._network(stream.src), self._network(stream.dst)
+        traffic = Traffic(streams, self.hosts, self.socket, seed)
+        self._cleanup.callback(traffic.close)
+        return traffic
+
+    # Links and faults
+
+    def port(self, switch: str, neighbour: str) -> int:
+        """Return the number of the port of `switch` that leads to a switch or a host."""
+        if (switch, neighbour) not in self._ports:
+            raise InputError(f"there is no link from {switch} to {neighbour}")
+        return self._ports[switch, neighbour]
+
+    def set_loss(self, switch: str, neighbour: str, share: float) -> None:
+        """Drop a random `share` of what `switch` sends to `neighbour`, in that direction only.
+
+        The port stays up, so a share of 1 each way is a link that died silently.
+        """
+        if not 0 <= share <= 1:
+            raise InputError(f"loss must be a share from 0 to 1, not {share}")
+        interface = self._interface(switch, neighbour)
+        table = f"netdev {interface.replace('-', '_')}"
+        script = f"add table {table}; delete table {table}"
+        if share:
+            chance = f"numgen random mod 10000 < {round(share * 10000)}" if share < 1 else ""
+            # Open vSwitch's packet sockets see a frame before the ingress hook would drop it.
+            hook = f'type filter hook egress device "{interface}" priority 0;'
+            script += f"; add table {table}; add chain {table} loss {{ {hook} }}"
+            # `drop` fails the send, and Open vSwitch then gives up the rest of its batch too.
+            script += f"; add rule {table} loss {chance} fwd to {_NOWHERE}"
+        self.run(["nft", script])
+
+    def set_link(self, switch: str, neighbour: str, up: bool) -> None:
+        """Take a link down or bring it up. The ports at both its ends show it."""
+        state = "up" if up else "down"
+        self.run(["ip", "link", "set", self._interface(switch, neighbour), state])
+
+    def move_host(self, host: str, switch: str) -> None:
+        """Unplug a host and plug it into a new port of `switch`. It keeps its addresses."""
+        self._network(host)
+        if switch not in {f"s{n}" for n in self.graph}:
+            raise InputError(f"there is no switch {switch}")
+        old = next(near for near, far in self._ports if far == host)
+        before = self._interface(old, host)
+        port = 1 + max((p for (near, _), p in self._ports.items() if near == switch), default=0)
+        after = f"{switch}-eth{port}"
+        self.run(f"ip link set {before} down")
+        self.run(f"ovs-vsctl del-port {before}")
+        self.run(f"ip link set {before} name {after} up")
+        self.run(
+            f"ovs-vsctl add-port {switch} {after} -- set Interface {after} ofport_request={port}"
+        )
+        del self._ports[old, host], self._ports[host, old]
+        self._ports[switch, host], self._ports[host, switch] = port, 0
+
+    def _interface(self, switch: str, neighbour: str) -> str:
+        return f"{switch}-eth{self.port(switch, neighbour)}"
+
+    def _network(self, host: str | None) -> str:
+        if host is not None and host not in self.hosts:
+            raise InputError(f"there is no host {host}: hosts are named like h1")
+        return self._sandbox.network_of(1 if host is None else self._host_pids[host])
+
+    def _start_open_vswitch(self) -> int:
+        self.run("ovsdb-tool create")
+        self.run(f"ovsdb-server --remote=punix:{PRIVATE}/db.sock --detach -vsyslog:off")
+        # Flow counters then advance every 100 ms, not every 500.
+        self.run("ovs-vsctl --no-wait init -- set Open_vSwitch . other_config:max-revalidator=100")
+        command = "ovs-vswitchd --pidfile --log-file -vconsole:off -vsyslog:off"
+        return self.popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid
+
+
+def _words(command: Command) -> list[str]:
+    return shlex.split(command) if isinstance(command, str) else [str(word) for word in command]

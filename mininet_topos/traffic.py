@@ -1,0 +1,164 @@
+"""Sends streams and counts what arrives, on real sockets of the hosts, all from one thread."""
+
+from __future__ import annotations
+
+import random
+import selectors
+import socket
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from mininet_topos.hosts import Host
+from mininet_topos.streams import Stream
+
+Pair = tuple[str, str]
+
+_TICK = 0.01  # sending in steps lets the switches wake once for several packets
+_QUIET = 0.5  # with nothing arriving for this long, nothing more is on its way
+_SO_RCVBUFFORCE = 33  # passes the machine's limit without changing it
+
+
+class Count(NamedTuple):
+    """Packets, and their Ethernet frame bytes."""
+
+    packets: int = 0
+    bytes: int = 0
+
+
+class _Channel:
+    """One stream's two sockets and its place in its schedule."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        hosts: Mapping[str, Host],
+        open_socket: Callable[..., socket.socket],
+        rng: random.Random,
+    ) -> None:
+        src, dst = hosts[stream.src], hosts[stream.dst]
+        self.stream = stream
+        self.pair = (
+            stream.src_address or (src.ipv6 if stream.ipv6 else src.ipv4),
+            stream.dst_address or (dst.ipv6 if stream.ipv6 else dst.ipv4),
+        )
+        self.sent = self.received = Count()
+        self._headers = 14 + (40 if stream.ipv6 else 20) + 8
+        self._rng = rng
+        # The schedule is kept in bursts, not seconds, so a change of rate acts at once.
+        self._until_next = 0.0 if stream.count else rng.random()
+        family = socket.AF_INET6 if stream.ipv6 else socket.AF_INET
+        self.sender = open_socket(src.name, family, socket.SOCK_DGRAM)
+        self.receiver = open_socket(dst.name, family, socket.SOCK_DGRAM)
+        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 22)
+        for end, address in zip((self.sender, self.receiver), self.pair):
+            end.setblocking(False)
+            end.bind((address, stream.port))
+        self._target = self.receiver.getsockname()
+
+    @property
+    def finished(self) -> bool:
+        return self.stream.count is not None and self.sent.packets >= self.stream.count
+
+    def advance(self, seconds: float) -> None:
+        stream = self.stream
+        self._until_next -= seconds * stream.rate / stream.burst
+        while self._until_next < 0:
+            self._until_next += self._rng.expovariate(1) if stream.poisson else 1
+            for _ in range(stream.burst):
+                self._send()
+
+    def _send(self) -> None:
+        if self.finished:
+            return
+        try:
+            self.sender.sendto(bytes(self.stream.size - self._headers), self._target)
+        except OSError:
+            return  # the host's link is down or its queue is full, so nothing left it
+        self.sent = Count(self.sent.packets + 1, self.sent.bytes + self.stream.size)
+
+    def drain(self) -> None:
+        packets, total = self.received
+        try:
+            while True:
+                total += len(self.receiver.recv(2048)) + self._headers
+                packets += 1
+        except BlockingIOError:
+            self.received = Count(packets, total)
+
+
+class Traffic:
+    """Running streams, made by `Lab.traffic`. Counts are by `(source, destination)` address."""
+
+    def __init__(
+        self,
+        streams: Sequence[Stream],
+        hosts: Mapping[str, Host],
+        open_socket: Callable[..., socket.socket],
+        seed: int,
+    ) -> None:
+        self._channels = [
+            _Channel(stream, hosts, open_socket, random.Random(f"{seed}/{rank}"))
+            for rank, stream in enumerate(streams)
+        ]
+        self._sending = self._open = True
+        self._last_packet = time.monotonic()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def sent(self) -> dict[Pair, Count]:
+        return self._by_pair(lambda channel: channel.sent)
+
+    def received(self) -> dict[Pair, Count]:
+        """What the receiving sockets have got so far."""
+        return self._by_pair(lambda channel: channel.received)
+
+    @property
+    def finished(self) -> bool:
+        """Whether every stream has sent its `count`."""
+        return all(channel.finished for channel in self._channels)
+
+    def stop(self) -> dict[Pair, Count]:
+        """Stop sending, wait for the packets under way, and return all that was received.
+
+        The receivers stay open until the lab ends, so `received` also shows any straggler.
+        """
+        self._sending = False
+        stopped = time.monotonic()
+        while True:
+            # On a busy machine a packet can be slow, so one that is missing gets longer.
+            quiet = _QUIET if self.received() != self.sent() else 5 * _TICK
+            if time.monotonic() - max(stopped, self._last_packet) > quiet:
+                return self.received()
+            time.sleep(_TICK)
+
+    def close(self) -> None:
+        self._open = False
+        self._thread.join()
+        for channel in self._channels:
+            channel.sender.close()
+            channel.receiver.close()
+
+    def _by_pair(self, count: Callable[[_Channel], Count]) -> dict[Pair, Count]:
+        totals: dict[Pair, Count] = {}
+        for channel in self._channels:
+            old, new = totals.get(channel.pair, Count()), count(channel)
+            totals[channel.pair] = Count(old.packets + new.packets, old.bytes + new.bytes)
+        return totals
+
+    def _run(self) -> None:
+        with selectors.DefaultSelector() as arrivals:
+            for channel in self._channels:
+                arrivals.register(channel.receiver, selectors.EVENT_READ, channel)
+            before = time.monotonic()
+            while self._open:
+                time.sleep(_TICK)
+                now = time.monotonic()
+                for key, _ in arrivals.select(0 if self._sending else 0.1):
+                    key.data.drain()
+                    self._last_packet = time.monotonic()
+                if self._sending:
+                    for channel in self._channels:
+                        channel.advance(now - before)
+                before = now
