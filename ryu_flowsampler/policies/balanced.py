@@ -1,0 +1,91 @@
+"""The policy that picks all flows' reads jointly.
+
+It keeps the highest load, relative to capacity, within a slack of the least possible, and reads as
+accurately as that allows. Its work in an epoch is bounded: a large network takes several epochs to
+settle, and every flow is read in the meantime.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.policies.balanced_blocks import Blocks
+from ryu_flowsampler.policies.balanced_prices import LimitSearch, PriceSearch
+from ryu_flowsampler.policies.balanced_rounding import Candidates, Rounding
+from ryu_flowsampler.policies.independent import StateIndependent
+from ryu_flowsampler.policies.paths import Paths
+
+# Hops that the searches may visit in an epoch, when prices are nearly right and when they are not.
+_LIGHT_WORK = 2_000_000
+_HEAVY_WORK = 14_000_000
+# The rest of the slack is a margin for rounding to whole reads.
+_SLACK_USED = 0.8
+# The limit is known only to about this, and prices under a ceiling below it would never settle.
+_LEAST_SLACK = 0.01
+
+
+class Balanced(StateIndependent):
+    """The scheduler calls `assign`. `choose` is the same aim for paths that meet no others."""
+
+    _solver: _Solver | None = None
+
+    def assign(
+        self, paths: Paths, capacity: Floats, budget: Floats, room: Ints, rng: np.random.Generator
+    ) -> Ints:
+        """Return a hop for each flow, within each switch's `room` as far as may be."""
+        if self._solver is None or self._solver.switches != len(capacity):
+            self._solver = _Solver(paths, len(capacity))
+        self._solver.advance(paths, capacity, budget, self._headroom())
+        return self._solver.draw(room, rng)
+
+    def shares(self, phi: Floats, p: Floats) -> Floats:
+        most = self._headroom() / phi.shape[-1]
+        rank = np.argsort(np.argsort(-phi[..., ::-1], kind="stable"))[..., ::-1]
+        return np.clip(1 - rank * most, 0, most)
+
+    def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
+        edges = self.shares(phi, p).cumsum(axis=1)[:, :-1]
+        return (edges <= rng.random((len(n), 1))).sum(axis=1)
+
+    def _headroom(self) -> float:
+        return 1 + max(_SLACK_USED * self.options.slack, _LEAST_SLACK)
+
+
+class _Solver:
+    """What is carried from one epoch to the next."""
+
+    _candidates: Candidates
+    _target: Floats
+
+    def __init__(self, paths: Paths, switches: int) -> None:
+        self.switches = switches
+        self._blocks = Blocks(paths, switches)
+        self._capacity = self._budget = np.zeros(switches)
+        self._limit = LimitSearch(switches)
+        self._prices = PriceSearch(switches)
+        self._rounding = Rounding(switches)
+
+    def advance(self, paths: Paths, capacity: Floats, budget: Floats, headroom: float) -> None:
+        if paths is not self._blocks.paths:
+            self._blocks = Blocks(paths, self.switches)
+            self._limit.outdate()
+        elif (capacity != self._capacity).any() or (budget != self._budget).any():
+            self._limit.outdate()
+        elif self._limit.settled and self._prices.settled:
+            return
+        self._capacity, self._budget = capacity, budget
+
+        steps = (_HEAVY_WORK if self._prices.rough else _LIGHT_WORK) // self._blocks.work
+        if not self._limit.settled:
+            steps -= self._limit.advance(self._blocks, capacity, budget, max(steps // 3, 1))
+        # Where budgets cannot cover the flows, the excess is planned for and then turned away.
+        affordable = np.maximum(budget, (1 + _LEAST_SLACK) * self._limit.enough)
+        ceiling = headroom * self._limit.limit * capacity
+        ceiling = np.where(budget < ceiling, affordable, ceiling) + 1e-30
+        split = self._prices.advance(self._blocks, ceiling, steps)
+        self._candidates = Candidates(paths, split.shares())
+        self._target = np.minimum(split.load, ceiling)
+
+    def draw(self, room: Ints, rng: np.random.Generator) -> Ints:
+        return self._rounding.draw(self._candidates, self._target, room, rng)

@@ -1,0 +1,96 @@
+"""Turns shares of reads into whole reads, epoch by epoch.
+
+Independent draws would be right on average, but would now and then pile up on one switch, and its
+mean would wander. So each switch keeps a debt of reads taken beyond its target. Debt makes it less
+likely to be drawn, and reads past its allowance are drawn again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.policies.paths import Paths, spans
+
+# Hops with a smaller share are left out.
+_LEAST_SHARE = 2e-4
+# Each redraw moves the excess one switch further, until it finds room.
+_REDRAWS = 40
+# All redraws together may go through this many flows.
+_REDRAW_WORK = 400_000
+# How much less likely a redraw is to land on a switch that is already full.
+_FULL_PENALTY = 1e-3
+
+
+class Candidates:
+    """The hops that have a share of their path's reads."""
+
+    def __init__(self, paths: Paths, shares: NDArray[np.float32]) -> None:
+        self.of_flow = paths.of_flow
+        self.hop = np.flatnonzero(shares >= min(_LEAST_SHARE, 0.5 / paths.length.max()))
+        self.switch = paths.switch.take(self.hop)
+        self.share = shares.take(self.hop).astype(float)
+        self.start = np.searchsorted(self.hop, paths.start)
+        self.length = np.diff(self.start, append=len(self.hop))
+
+
+class Rounding:
+    def __init__(self, switches: int) -> None:
+        self._debt = np.zeros(switches)
+
+    def draw(
+        self, candidates: Candidates, target: Floats, room: Ints, rng: np.random.Generator
+    ) -> Ints:
+        """Return a hop for each flow. `target` is the mean load meant for each switch."""
+        most_debt = 2 + target / 20
+        allowance = np.minimum(target + most_debt - self._debt, 1.25 * target + 2)
+        allowance = np.clip(allowance, 0, room).astype(np.int64)
+        tilt = np.exp(-self._debt / (target + 0.3))
+        weight = candidates.share * tilt.take(candidates.switch)
+        path = candidates.of_flow
+        pick = _draw(weight, candidates.start[path], candidates.length[path], rng)
+        _relieve(candidates, weight, pick, allowance, rng)
+
+        load = np.bincount(candidates.switch[pick], minlength=len(target))
+        self._debt = np.clip(self._debt + load - target, -most_debt, most_debt + 1)
+        return candidates.hop[pick]
+
+
+def _relieve(
+    candidates: Candidates, weight: Floats, pick: Ints, allowance: Ints, rng: np.random.Generator
+) -> None:
+    """Change `pick` so that, as far as may be, no switch has more than its allowance."""
+    movable = np.flatnonzero(candidates.length[candidates.of_flow] > 1)
+    excess = np.bincount(candidates.switch[pick], minlength=len(allowance)) - allowance
+    switch = candidates.switch[pick[movable]]
+    work = 0
+    for _ in range(_REDRAWS):
+        crowd = np.flatnonzero((excess > 0).take(switch))
+        work += len(crowd) * 4 + len(movable) // 16
+        if not len(crowd) or work > _REDRAW_WORK + 4 * len(crowd):
+            return
+        # Flows that are the least bound to their switch are the likeliest to leave it.
+        elsewhere = np.maximum(1 - candidates.share[pick[movable[crowd]]], _LEAST_SHARE)
+        reluctance = rng.exponential(size=len(crowd)) / elsewhere
+        crowd = crowd[np.argsort(switch[crowd] + reluctance / (1 + reluctance))]
+        at = switch[crowd]
+        leaving = crowd[np.arange(len(at)) - np.searchsorted(at, at) < excess[at]]
+
+        flow = movable[leaving]
+        length = candidates.length[candidates.of_flow[flow]]
+        options = spans(candidates.start[candidates.of_flow[flow]], length)
+        odds = weight[options] * np.where(excess[candidates.switch[options]] < 0, 1, _FULL_PENALTY)
+        odds[options == np.repeat(pick[flow], length)] = 0
+        pick[flow] = options[_draw(odds, np.cumsum(length) - length, length, rng)]
+        excess -= np.bincount(switch[leaving], minlength=len(excess))
+        switch[leaving] = candidates.switch[pick[flow]]
+        excess += np.bincount(switch[leaving], minlength=len(excess))
+
+
+def _draw(weight: Floats, start: Ints, length: Ints, rng: np.random.Generator) -> Ints:
+    """Draw one place from each span of `weight`, in proportion to it."""
+    edges = np.concatenate([[0], np.cumsum(weight)])
+    low, last = edges[start], start + length - 1
+    point = low + rng.random(len(start)) * (edges[last + 1] - low)
+    return np.minimum(np.searchsorted(edges, point, side="right") - 1, last)
