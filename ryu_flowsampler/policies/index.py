@@ -12,7 +12,7 @@ _SERIES_BELOW = 1e-3
 
 
 def _first_order(n: Ints) -> Floats:
-    return n + 1.0
+    return np.add(n, 1.0)
 
 
 def _second_order(n: Ints) -> Floats:

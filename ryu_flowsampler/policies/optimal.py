@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from ryu_flowsampler.arrays import Floats, Ints
 from ryu_flowsampler.policies.base import Policy, PolicyOptions
 from ryu_flowsampler.policies.index import Whittle
-from ryu_flowsampler.policies.value_iteration import ValueIteration, longest_path
+from ryu_flowsampler.policies.value_iteration import ValueIteration, check_size, longest_path
 
 LOG = logging.getLogger(__name__)
 
-# Small enough that one sweep takes about a millisecond at most.
+# Small enough that one sweep takes a millisecond or two at most.
 LIVE_STATES = 20_000
 CACHE_BYTES = 16_000_000
 MAX_PROBLEMS = 1024
@@ -37,8 +37,9 @@ class Optimal(Policy):
         super().__init__(options)
         self.optimal_choices = 0
         self.fallback_choices = 0
-        self._whittle = Whittle()
-        self._longest_live = longest_path(self.options.counter_cap, LIVE_STATES)
+        self.whittle = Whittle()
+        #: The most switches on a path that is solved live.
+        self.longest = longest_path(self.options.counter_cap, LIVE_STATES)
         self._said_too_long = False
         # A problem is known by the bytes of its phi and p. The least recently used comes first.
         self._tables: OrderedDict[bytes, NDArray[np.int8]] = OrderedDict()
@@ -47,9 +48,7 @@ class Optimal(Policy):
 
     def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
         choice = np.full(len(n), -1, dtype=np.int64)
-        if self.live and n.shape[1] > self._longest_live:
-            self._say_too_long(n.shape[1])
-        else:
+        if self._serves(n.shape[1]):
             within_cap = np.flatnonzero(n.max(axis=1) <= self.options.counter_cap)
             problems = self._problems(phi[within_cap], p[within_cap])
             for problem, members in _equal_rows(problems):
@@ -59,13 +58,23 @@ class Optimal(Policy):
                     choice[rows] = table[tuple(n[rows].T)]
         rest = np.flatnonzero(choice < 0)
         if len(rest):
-            choice[rest] = self._whittle.choose(n[rest], phi[rest], p[rest], rng)
+            choice[rest] = self.whittle.choose(n[rest], phi[rest], p[rest], rng)
         self.fallback_choices += len(rest)
         self.optimal_choices += len(n) - len(rest)
         return choice
 
+    def actions(self, phi: Floats, p: Floats) -> NDArray[np.int8] | None:
+        """Return one path's table, indexed by its counters, or None where Whittle stands in.
+
+        This is for a caller that looks up many states of a path, one after another. Such a caller
+        keeps `optimal_choices` and `fallback_choices` up to date itself.
+        """
+        if not self._serves(len(phi)):
+            return None
+        return self._table(self._problems(phi[None], p[None]).tobytes(), 1)
+
     def work(self, seconds: float) -> None:
-        """Solve the problems that `choose` has lately lacked most often."""
+        """Solve the problems whose tables have lately been missed most often."""
         deadline = perf_counter() + seconds
         while (self._solving or self._wanted) and perf_counter() < deadline:
             if self._solving is None:
@@ -107,16 +116,20 @@ class Optimal(Policy):
         while size > CACHE_BYTES or len(self._tables) > MAX_PROBLEMS:
             size -= self._tables.popitem(last=False)[1].nbytes
 
-    def _say_too_long(self, length: int) -> None:
-        if not self._said_too_long:
+    def _serves(self, length: int) -> bool:
+        if not self.live:
+            check_size(length, self.options.counter_cap)
+            return True
+        if length > self.longest and not self._said_too_long:
             self._said_too_long = True
             LOG.warning(
                 "optimal serves paths of up to %d switches with counter_cap %d; "
                 "using whittle on longer ones, such as this one of %d",
-                self._longest_live,
+                self.longest,
                 self.options.counter_cap,
                 length,
             )
+        return length <= self.longest
 
 
 def _equal_rows(rows: Floats) -> Iterator[tuple[bytes, Ints]]:

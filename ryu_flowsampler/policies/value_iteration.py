@@ -29,19 +29,25 @@ def longest_path(cap: int, max_states: int) -> int:
     return length
 
 
+def check_size(length: int, cap: int) -> None:
+    """Refuse a problem that would take too long or too much memory."""
+    longest = longest_path(cap, MAX_STATES)
+    if length > longest:
+        states = f"{cap + 1}^{length}"
+        if length * np.log10(cap + 1) < 15:
+            states += f" = {(cap + 1) ** length:,}"
+        raise InputError(
+            f"optimal is too large to solve: {length} devices with a counter cap of {cap} "
+            f"have {states} states; use at most {longest} devices, a lower cap, or whittle"
+        )
+
+
 class ValueIteration:
     """One problem, solved a sweep at a time so that a caller can stop between sweeps."""
 
     def __init__(self, phi: Floats, p: Floats, cap: int) -> None:
-        length, longest = len(phi), longest_path(cap, MAX_STATES)
-        if length > longest:
-            states = f"{cap + 1}^{length}"
-            if length * np.log10(cap + 1) < 15:
-                states += f" = {(cap + 1) ** length:,}"
-            raise InputError(
-                f"optimal is too large to solve: {length} devices with a counter cap of {cap} "
-                f"have {states} states; use at most {longest} devices, a lower cap, or whittle"
-            )
+        length = len(phi)
+        check_size(length, cap)
         self._p = p
         self._next = np.minimum(np.arange(cap + 1) + 1, cap)
         self._tolerance = _TOLERANCE * phi.max()
