@@ -10,11 +10,12 @@ A node is a switch, and its number, from 1 up, is its dpid. Every graph is conne
 
 from __future__ import annotations
 
+import importlib.resources
 import inspect
 import math
 import random
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import networkx as nx
 
@@ -143,7 +144,7 @@ def parse(text: str) -> nx.Graph:
     return generate(name, values, named)
 
 
-def generate(name: str, values: Sequence[object], named: dict[str, object]) -> nx.Graph:
+def generate(name: str, values: Sequence[object], named: Mapping[str, object]) -> nx.Graph:
     """Call the generator `name`, with a clear error if it or its arguments do not exist."""
     generator = GENERATORS.get(name.lower().replace("_", "-"))
     if generator is None:
@@ -197,8 +198,6 @@ def _join_islands(radio: nx.Graph, places: dict[int, tuple[float, float]], reach
 
 def _load_topohub(key: str) -> dict:
     try:
-        import importlib.resources
-
         import topohub as hub
     except ImportError:
         raise InputError("topohub networks need the topohub package: pip install topohub") from None

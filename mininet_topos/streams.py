@@ -78,7 +78,8 @@ def iot_mix(graph: nx.Graph, seed: int = 0) -> list[Stream]:
     streams += [kind(*pair) for kind, pair in zip((camera, bursts), rng.sample(pairs * 2, 2))]
     devices = [n for n in graph if n not in graph.graph.get("gateways", ())]
     if len(devices) > 1:
-        streams += [device_to_device(*(f"h{n}" for n in rng.sample(devices, 2))) for _ in range(2)]
+        for a, b in (rng.sample(devices, 2), rng.sample(devices, 2)):
+            streams.append(device_to_device(f"h{a}", f"h{b}"))
     return streams
 
 
