@@ -1,0 +1,147 @@
+"""The messages that switches send, decoded. Every function raises Malformed and nothing else."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow.wire import Malformed
+
+_FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+_FLOW_REMOVED = struct.Struct("!8xQHBBIIHHQQ")
+_PORT = struct.Struct("!I12x16sII24x")
+_TWO_SHORTS = struct.Struct("!HH")
+_MULTIPART = struct.Struct("!8xHH4x")
+_ERROR = struct.Struct("!8xHH")
+_FAILED_FLOW_MOD = struct.Struct("!12xxB6xQ")
+_WORD = struct.Struct("!I")
+_LONE_IN_PORT = struct.pack("!HH", 1, 12) + match.field(match.IN_PORT, bytes(4))[:4]
+
+
+class PortState(NamedTuple):
+    number: int
+    name: str
+    up: bool
+
+
+class Rule(NamedTuple):
+    """One entry of a statistics reply or a flow-removed message."""
+
+    table: int
+    priority: int
+    cookie: int
+    fields: bytes
+    instructions: bytes
+    idle_timeout: int
+    hard_timeout: int
+    duration: float
+    packets: int
+    bytes: int
+
+
+class Refusal(NamedTuple):
+    """An error message, with the rule's cookie if it was a flow-mod that failed."""
+
+    kind: int
+    code: int
+    cookie: int | None
+
+
+def unpack(layout: struct.Struct, data: bytes, start: int = 0) -> tuple[Any, ...]:
+    try:
+        return layout.unpack_from(data, start)
+    except struct.error:
+        raise Malformed("a message is too short") from None
+
+
+def items(data: bytes, start: int = 0) -> Iterator[tuple[int, bytes]]:
+    """Walk a list of instructions, actions or hello elements: each one's type, and its bytes."""
+    while start < len(data):
+        kind, length = unpack(_TWO_SHORTS, data, start)
+        if length < 4 or start + length > len(data):
+            raise Malformed("a list item has a wrong length")
+        yield kind, data[start : start + length]
+        start += length + -length % 8
+
+
+def offers_our_version(hello: bytes) -> bool:
+    bitmaps = [unpack(_WORD, body, 4)[0] for kind, body in items(hello, 8) if kind == 1]
+    return bool(bitmaps[0] >> wire.VERSION & 1) if bitmaps else hello[0] >= wire.VERSION
+
+
+def packet_in(data: bytes) -> tuple[int, bytes]:
+    """Return the port that a frame came in on, and the frame."""
+    if data[24:32] == _LONE_IN_PORT:
+        return int.from_bytes(data[32:36], "big"), data[42:]
+    fields, end = match.cut(data, 24)
+    port = match.decode(fields).get(match.IN_PORT)
+    if port is None:
+        raise Malformed("a packet-in names no port")
+    return int.from_bytes(port[0], "big"), data[end + 2 :]
+
+
+def flow_removed(data: bytes) -> tuple[Rule, int]:
+    """Return the rule with its final counts, and the reason that it was removed."""
+    cookie, priority, reason, table, seconds, nanos, idle, hard, *counts = unpack(
+        _FLOW_REMOVED, data
+    )
+    fields, _ = match.cut(data, _FLOW_REMOVED.size)
+    duration = seconds + nanos * 1e-9
+    return Rule(table, priority, cookie, fields, b"", idle, hard, duration, *counts), reason
+
+
+def port_status(data: bytes) -> tuple[PortState, bool]:
+    """Return the port, and whether it was deleted."""
+    return _port(data, 16), data[8] == 1
+
+
+def multipart(data: bytes) -> tuple[int, bool, bytes]:
+    """Return a reply's type, whether more parts follow, and its body."""
+    kind, flags = unpack(_MULTIPART, data)
+    return kind, bool(flags & wire.REPLY_MORE), data[_MULTIPART.size :]
+
+
+def ports(body: bytes) -> list[PortState]:
+    return [_port(body, start) for start in range(0, len(body), _PORT.size)]
+
+
+def _port(data: bytes, start: int) -> PortState:
+    number, name, config, state = unpack(_PORT, data, start)
+    text = name.split(b"\0")[0].decode(errors="replace")
+    return PortState(number, text, not (config | state) & 1)
+
+
+def rules(body: bytes) -> Iterator[Rule]:
+    start = 0
+    while start < len(body):
+        length, table, seconds, nanos, priority, idle, hard, _, cookie, *counts = unpack(
+            _FLOW_STATS, body, start
+        )
+        entry = body[start : start + length]
+        if len(entry) < length:
+            raise Malformed("an entry runs past its reply")
+        fields, end = match.cut(entry, _FLOW_STATS.size)
+        duration = seconds + nanos * 1e-9
+        yield Rule(table, priority, cookie, fields, entry[end:], idle, hard, duration, *counts)
+        start += length
+
+
+def sole_output(instructions: bytes) -> int | None:
+    """Return the port, if the instructions do nothing but output to one."""
+    found = list(items(instructions))
+    if len(found) == 1 and found[0][0] == wire.APPLY_ACTIONS:
+        actions = list(items(found[0][1], 8))
+        if len(actions) == 1 and actions[0][0] == wire.OUTPUT:
+            return unpack(_WORD, actions[0][1], 4)[0]
+    return None
+
+
+def refusal(data: bytes) -> Refusal:
+    kind, code = unpack(_ERROR, data)
+    if len(data) >= _FAILED_FLOW_MOD.size:
+        failed, cookie = _FAILED_FLOW_MOD.unpack_from(data)
+        if failed == wire.FLOW_MOD:
+            return Refusal(kind, code, cookie)
+    return Refusal(kind, code, None)

@@ -1,0 +1,108 @@
+"""OpenFlow 1.3 constants, and the messages that we send.
+
+Ryu's classes take tens of microseconds a message, which a large network cannot afford. The tests
+hold these bytes against Ryu's parser.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterable
+
+VERSION = 4
+HEADER = struct.Struct("!BBHI")
+
+HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = 0, 1, 2, 3
+FEATURES_REPLY = 6
+PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 11, 12, 13, 14
+MULTIPART_REQUEST, MULTIPART_REPLY = 18, 19
+
+STATS_FLOW, STATS_PORT_DESC = 1, 13
+REPLY_MORE = 1
+ADD, MODIFY, MODIFY_STRICT, DELETE, DELETE_STRICT = range(5)
+SEND_FLOW_REMOVED, RESET_COUNTS = 1, 4
+IDLE_TIMEOUT = 0
+APPLY_ACTIONS = 4
+OUTPUT = 0
+FLOW_MOD_FAILED, TABLE_FULL = 5, 1
+
+PORT_MAX, PORT_IN, PORT_CONTROLLER, PORT_LOCAL = 0xFFFFFF00, 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE
+ANY = NO_BUFFER = 0xFFFFFFFF
+ALL_TABLES = 0xFF
+ALL_ONES = 0xFFFFFFFFFFFFFFFF
+EMPTY_MATCH = struct.pack("!HH4x", 1, 4)
+
+# An xid's top byte says whose reply it is. Ryu's own xids count up from zero and stay far below.
+TAG_READ, TAG_QUESTION, TAG_COMMAND = 0xF5, 0xF6, 0xF7
+SERIAL_MASK = 0xFFFFFF
+COMMAND_XID = TAG_COMMAND << 24
+
+# A cookie's top 16 bits mark a rule as ours. The bare mark is the cookie of the standing rules;
+# a flow's cookie has the next bit set too.
+OUR_COOKIE, OUR_COOKIE_MASK = 0xF5A3 << 48, 0xFFFF << 48
+FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
+
+_OUTPUT = struct.Struct("!HHIH6x")
+_PACKET_OUT = struct.Struct("!BBHIIIH6x")
+_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
+_FLOW_STATS_REQUEST = struct.Struct("!HH4xB3xII4xQQ")
+MAX_FRAME = 0xFFFF - _PACKET_OUT.size - _OUTPUT.size
+
+
+class Malformed(ValueError):
+    """Bytes from a switch or a host that are not what they claim to be."""
+
+
+def is_ours(cookie: int) -> bool:
+    return cookie & OUR_COOKIE_MASK == OUR_COOKIE
+
+
+def message(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return HEADER.pack(VERSION, kind, HEADER.size + len(body), xid) + body
+
+
+def _output(port: int) -> bytes:
+    # The greatest length asks for whole packets, so that a switch need buffer none.
+    return _OUTPUT.pack(OUTPUT, _OUTPUT.size, port, 0xFFFF)
+
+
+def packet_out(ports: Iterable[int], frame: bytes) -> bytes:
+    """Send a frame from each port, in as many messages as that takes."""
+    actions = b"".join(map(_output, ports))
+    room = (0xFFFF - _PACKET_OUT.size - len(frame)) // _OUTPUT.size * _OUTPUT.size
+    messages = b""
+    for start in range(0, len(actions), room):
+        part = actions[start : start + room]
+        length = _PACKET_OUT.size + len(part) + len(frame)
+        head = (VERSION, PACKET_OUT, length, COMMAND_XID, NO_BUFFER, PORT_CONTROLLER, len(part))
+        messages += _PACKET_OUT.pack(*head) + part + frame
+    return messages
+
+
+def add_rule(
+    cookie: int, priority: int, match: bytes, port: int, idle_timeout: int = 0, flags: int = 0
+) -> bytes:
+    body = match + struct.pack("!HH4x", APPLY_ACTIONS, 8 + _OUTPUT.size) + _output(port)
+    return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, body)
+
+
+def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
+    """Delete by cookie, which is the only way that cannot touch another app's rule."""
+    return _flow_mod(DELETE, cookie, mask, 0, 0, 0, EMPTY_MATCH)
+
+
+def _flow_mod(
+    command: int, cookie: int, mask: int, idle: int, priority: int, flags: int, body: bytes
+) -> bytes:
+    head = (VERSION, FLOW_MOD, _FLOW_MOD.size + len(body), COMMAND_XID, cookie, mask, 0, command)
+    return _FLOW_MOD.pack(*head, idle, 0, priority, NO_BUFFER, ANY, ANY, flags) + body
+
+
+def flow_stats_query(
+    cookie: int = 0, mask: int = 0, match: bytes = EMPTY_MATCH, table: int = ALL_TABLES
+) -> bytes:
+    """Return the body of a multipart request for the rules that fit."""
+    return _FLOW_STATS_REQUEST.pack(STATS_FLOW, 0, table, ANY, ANY, cookie, mask) + match
+
+
+PORTS_QUERY = struct.pack("!HH4x", STATS_PORT_DESC, 0)
