@@ -1,0 +1,118 @@
+"""The traffic matrix: flows and carried packets, summed by host pair and by edge switch."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.matrix.pairs import Key, Pairs
+from ryu_flowsampler.sampling.flows import UNITS, Ends, Flow, FlowTable
+from ryu_flowsampler.settings import Settings
+from ryu_flowsampler.tally import Tally
+
+DOMAIN = "domain:"
+# In the tables of traffic between domains, the key of all other traffic.
+NO_CROSSING: Key = ("", "")
+
+
+class Cells(NamedTuple):
+    """The figures of every row of a pair table."""
+
+    totals: Floats
+    rate: Floats
+    age: Floats
+    flows: Ints
+    unreadable: Ints
+
+
+class Matrix:
+    def __init__(self, flows: FlowTable, settings: Settings, tally: Tally) -> None:
+        self._flows = flows
+        # Traffic between domains is kept by its source's address and the edge switch here. That
+        # address is all that two controllers have in common.
+        self.by_host, self.by_edge, self.inbound, self._outbound = (
+            Pairs(settings.max_pairs, settings.window, tally) for _ in range(4)
+        )
+        # Each table, and the flows' column that points into it.
+        self._columns = {self.by_host: "host_pair", self.by_edge: "edge_pair"}
+        if settings.domain:
+            self._columns |= {self.inbound: "inbound_pair", self._outbound: "outbound_pair"}
+            # Held for good, or past a cap all that traffic would be summed under `other`.
+            for pairs in (self.inbound, self._outbound):
+                row = pairs.row(NO_CROSSING, 0.0)
+                pairs.flows[row], pairs.exported[row] = 1, True
+
+    def add(self, flow: Flow, now: float) -> None:
+        for (pairs, name), key in zip(self._columns.items(), _keys(flow.ends)):
+            row = getattr(self._flows, name)[flow.row] = pairs.row(key, now)
+            pairs.flows[row] += 1
+
+    def settle(self, rows: Ints, now: float) -> None:
+        """Move these flows' totals into their pairs for good."""
+        flows = self._flows
+        for pairs, name in self._columns.items():
+            pair = getattr(flows, name)[rows]
+            for unit in UNITS:
+                np.add.at(pairs.settled[unit], pair, flows.total[unit][rows])
+                np.add.at(pairs.inherited[unit], pair, flows.inherited[unit][rows])
+            np.subtract.at(pairs.flows, pair, 1)
+            pairs.settled_at[pair] = now
+
+    def carry(self, ends: Ends, size: int, now: float) -> None:
+        """Count a packet that the controller delivered itself, and that no last hop will count."""
+        for pairs, key in zip(self._columns, _keys(ends)):
+            pairs.carry(pairs.row(key, now), size, now)
+
+    def expire(self, before: float) -> None:
+        for pairs in self._columns:
+            pairs.expire(before)
+
+    def cells(self, pairs: Pairs, rates: Floats, unreadable: Ints, now: float) -> Cells:
+        """Sum the flows into `pairs`. `rates` has one value for each row of the flow table."""
+        flows, size = self._flows, pairs.size
+        pair, active = self._pair_of_flows(pairs), flows.active_rows()
+        stalest = np.full(size, np.inf)
+        order = active[np.argsort(-flows.time[active])]
+        stalest[pair[order]] = flows.time[order]
+        count = np.bincount(pair[active], minlength=size)
+        # A flow that has ended counts from its last reading until its final count is in.
+        ending = np.flatnonzero((flows.length[: flows.size] > 0) & ~flows.active[: flows.size])
+        since = pairs.settled_at[:size].copy()
+        since[pair[ending]] = np.maximum(since[pair[ending]], flows.time[ending])
+        return Cells(
+            totals=self._sum(pairs, pairs.settled, flows.total),
+            rate=np.bincount(pair, rates, size) + pairs.carried_rates(now),
+            age=np.maximum(now - np.where(count > 0, stalest, since), 0),
+            flows=count,
+            unreadable=np.bincount(pair[unreadable], minlength=size),
+        )
+
+    def counted_here(self, pairs: Pairs) -> Floats:
+        """Return the totals without what adopted rules already held, which would be a spike."""
+        flows = self._flows
+        return self._sum(pairs, pairs.settled - pairs.inherited, flows.total - flows.inherited)
+
+    def senders(self, limit: int) -> list[Key]:
+        """Return addresses that send to other domains, each with its latest edge switch."""
+        pairs = self._outbound
+        rows = np.flatnonzero(pairs.used[1:]) + 1
+        rows = rows[np.lexsort((pairs.settled_at[rows], pairs.flows[rows] > 0))]
+        latest = dict(pairs.keys[row] for row in rows.tolist() if pairs.keys[row] != NO_CROSSING)
+        return list(latest.items())[-limit:]
+
+    def _sum(self, pairs: Pairs, settled: Floats, live: Floats) -> Floats:
+        pair = self._pair_of_flows(pairs)
+        sums = [np.bincount(pair, live[unit, : len(pair)], pairs.size) for unit in UNITS]
+        return settled[:, : pairs.size] + sums
+
+    def _pair_of_flows(self, pairs: Pairs) -> Ints:
+        return getattr(self._flows, self._columns[pairs])[: self._flows.size]
+
+
+def _keys(ends: Ends) -> tuple[Key, Key, Key, Key]:
+    enters, leaves = ends.src_edge.startswith(DOMAIN), ends.dst_edge.startswith(DOMAIN)
+    inbound = (ends.src, ends.dst_edge) if enters and not leaves else NO_CROSSING
+    outbound = (ends.src, ends.src_edge) if leaves and not enters else NO_CROSSING
+    return ends[:2], ends[2:], inbound, outbound

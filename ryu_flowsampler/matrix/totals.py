@@ -1,0 +1,199 @@
+"""From readings at any hop to an estimate of what each flow has delivered.
+
+Each hop keeps its own reckoning: its previous figure, plus what it has counted since, less the
+loss between it and the destination. A reading at the last hop is an anchor, against which the
+other hops' reckonings are corrected. Without loss every reckoning is exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ryu_flowsampler.arrays import Flags, Floats, Ints
+from ryu_flowsampler.matrix.loss import Interval, LinkLoss
+from ryu_flowsampler.sampling.flows import BYTES, PACKETS, UNITS, Flow, FlowTable
+from ryu_flowsampler.tally import Tally
+
+DRIFT_EPOCHS = 30
+# A steady pace is assumed over at most this many epochs that no reading covers.
+GUESS_EPOCHS = 2
+
+# Bytes and packets.
+Counts = tuple[float, float]
+
+
+class Readings(NamedTuple):
+    """Readings that were asked for at one time: at most one a hop, in the order of the hops."""
+
+    hop: Ints
+    counts: tuple[Floats, Floats]
+    duration: Floats
+    received: Floats
+    asked: float
+    # The layer of the flows' logs that they go into.
+    layer: int
+
+
+class Ending(NamedTuple):
+    flow: Flow
+    # Final counts, by position on the path.
+    finals: Mapping[int, Counts]
+    # It had been idle, so that its final counts are complete and comparable.
+    quiet: bool
+
+
+class Totals:
+    def __init__(self, flows: FlowTable, loss: LinkLoss, tally: Tally, epoch: float) -> None:
+        self._flows, self._hops, self._loss, self._tally = flows, flows.hops, loss, tally
+        self._epoch = epoch
+        # Goes up with every change, so that what is derived from the estimates can be cached.
+        self.version = 0
+
+    def apply(self, readings: Readings) -> None:
+        flows, hops = self._flows, self._hops
+        hop, counts, duration, received, asked, layer = readings
+        newer = hops.asked[hop] < asked
+        if not newer.all():
+            hop, duration, received = hop[newer], duration[newer], received[newer]
+            counts = counts[BYTES][newer], counts[PACKETS][newer]
+        if not len(hop):
+            return
+        self.version += 1
+        flow = hops.flow[hop].astype(np.int64)
+        first, last = flows.first[flow], flows.last_hop(flow)
+
+        # A late reply may have been taken at any time since the request. The duration says when.
+        start, by_duration = hops.time[hop], hops.born[hop] + duration
+        time = np.maximum(np.clip(by_duration, asked, received), start + 1e-4)
+        span = time - start
+        before = [hops.count[unit][hop] for unit in UNITS]
+        reset = (counts[BYTES] < before[BYTES]) | (counts[PACKETS] < before[PACKETS])
+        hops.broken[hop[reset | (by_duration < start - 1)]] = True
+        gains = [counts[unit] - before[unit] * ~reset for unit in UNITS]
+        hops.asked[hop], hops.time[hop], hops.born[hop] = asked, time, time - duration
+        hops.reads[hop] += 1
+
+        survival = self._loss.survival(hop, last)
+        flows.drifts_until[flow[survival < 1]] = asked + DRIFT_EPOCHS * self._epoch
+        drifts = flows.drifts_until[flow] > asked
+        at_end = hop == last
+        anchors = np.flatnonzero(at_end & (drifts | ~hops.broken[hop]))
+        flows.anchor_time[flow[anchors]] = time[anchors]
+        since = (flows.anchor_time[flow] - start) / span
+        checked = np.flatnonzero(~at_end & (since > 0) & (since <= 1))
+        # Of a flow's readings in one epoch, the one nearest the destination stands.
+        position, latest = hop - first, flows.asked[flow]
+        best = np.flatnonzero(
+            np.append(flow[1:] != flow[:-1], True)
+            & ((asked > latest) | ((asked == latest) & (position > flows.read_at[flow])))
+        )
+        rows, resets = flow[best], np.flatnonzero(reset)
+
+        for unit in UNITS:
+            gain = gains[unit] * survival
+            old = hops.delivered[unit][hop]
+            new = old + gain
+            if len(resets):
+                new[resets] = np.maximum(new[resets], self.guess(unit, flow[resets], time[resets]))
+            flows.anchor[unit][flow[anchors]] = new[anchors]
+            anchor = flows.anchor[unit][flow]
+            new[checked] += _correction(
+                anchor[checked], old[checked], new[checked], since[checked], drifts[checked]
+            )
+            hops.count[unit][hop], hops.delivered[unit][hop] = counts[unit], new
+            total = np.maximum(new[best], anchor[best])
+            grew = total > flows.total[unit][rows]
+            flows.pace[unit][rows] = grew * gain[best] / np.maximum(span[best], self._epoch / 2)
+            flows.total[unit][rows] = total
+        flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
+
+        best = best[~reset[best]]
+        rows = flow[best]
+        flows.log_time[layer][rows] = time[best]
+        flows.log_total[layer][rows] = flows.total[BYTES][rows]
+        flows.log_position[layer][rows] = position[best]
+        flows.log_bytes[layer][rows] = gains[BYTES][best]
+        flows.log_span[layer][rows] = span[best]
+
+        if len(resets):
+            self._note_resets(hop[resets], position[resets], asked)
+        jitter = self._track_jitter(hop, flow, gains[PACKETS], span, reset)
+        interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], jitter)
+        self._loss.compare(interval, (position > 0) & ~reset, ~at_end & ~reset, asked)
+
+    def guess(self, unit: int, rows: Ints | int, time: Floats | float) -> Floats:
+        """Return what the flows had delivered at a time near their latest readings."""
+        flows = self._flows
+        ahead = np.minimum(time - flows.time[rows], GUESS_EPOCHS * self._epoch)
+        moved = flows.total[unit][rows] + flows.pace[unit][rows] * ahead
+        return np.maximum(moved, flows.anchor[unit][rows])
+
+    def expect_drift(self, flow: Flow, now: float) -> None:
+        self._flows.drifts_until[flow.row] = now + DRIFT_EPOCHS * self._epoch
+
+    def settle(self, endings: Sequence[Ending], now: float) -> None:
+        """Put the flows' final totals in place, and learn from their final counts about loss."""
+        flows, hops = self._flows, self._hops
+        self.version += 1
+        compared: list[tuple[int, float, float]] = []
+        for flow, finals, quiet in endings:
+            first, end = int(flows.first[flow.row]), len(flow.path) - 1
+            rows = flows.hop_rows(flow)
+            counted, broken = hops.count[PACKETS, rows].tolist(), hops.broken[rows].tolist()
+            whole = {at for at, final in finals.items() if final[PACKETS] >= counted[at]}
+            if quiet:
+                compared += [
+                    (first + at, finals[at][PACKETS], finals[at + 1][PACKETS])
+                    for at in whole
+                    if at + 1 in whole
+                ]
+            # The last hop is the truth, unless its count has a hole and another's is as good.
+            sound = [at for at in whole if not broken[at]]
+            drifts = flows.drifts_until[flow.row] > now
+            if end in whole and (drifts or not quiet or not sound):
+                self._close(flow, end, finals[end])
+            elif whole:
+                at = max(sound or whole)
+                self._close(flow, at, finals[at])
+        if compared:
+            hop, here, beyond = (np.array(values) for values in zip(*compared))
+            exact: Flags = np.ones(len(hop), bool)
+            self._loss.sample(hop, here, beyond, np.full(len(hop), now), np.zeros(len(hop)), exact)
+
+    def _close(self, flow: Flow, position: int, final: Counts) -> None:
+        flows, hops, rows = self._flows, self._hops, self._flows.hop_rows(flow)
+        hop, survival = rows.start + position, 1.0
+        for link in hops.link[hop : rows.stop - 1].tolist():
+            survival *= 1 - self._loss.loss[link]
+        for unit in UNITS:
+            total = hops.delivered[unit, hop] + survival * (final[unit] - hops.count[unit, hop])
+            flows.total[unit, flow.row] = max(total, flows.anchor[unit, flow.row])
+
+    def _note_resets(self, hop: Ints, position: Ints, now: float) -> None:
+        self._tally.fault("counter_reset", now, "a rule's counter was reset", len(hop))
+        sides = np.concatenate([hop, hop[position > 0] - 1])
+        self._hops.gap_error[sides], self._hops.gap_here[sides] = math.inf, 0
+        self._hops.gap_time[sides] = now
+
+    def _track_jitter(
+        self, hop: Ints, flow: Ints, gain: Floats, span: Floats, reset: Flags
+    ) -> Floats:
+        flows, hops = self._flows, self._hops
+        earlier = hops.span[hop]
+        # A pace from a short interval magnifies that interval's noise over a long one.
+        miss = np.abs(gain - hops.pace[hop] * span) * np.minimum(1, 2 * earlier / (earlier + span))
+        jitter = np.fmax(miss, 0.7 * flows.jitter[flow])
+        flows.jitter[flow] = jitter
+        hops.pace[hop], hops.span[hop] = np.where(reset, np.nan, gain / span), span
+        return jitter
+
+
+def _correction(anchor: Floats, old: Floats, new: Floats, since: Floats, drifts: Flags) -> Floats:
+    """Return how far off reckonings were that went from `old` to `new` across an anchor."""
+    # Interpolation is wrong by part of a burst, so a flow that should not drift is only held to
+    # what is certain: the anchor lies between the two.
+    return anchor - np.where(drifts, old + since * (new - old), np.clip(anchor, old, new))
