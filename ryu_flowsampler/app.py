@@ -1,0 +1,108 @@
+"""The Ryu app: `ryu-manager ryu_flowsampler.app`. It joins the parts, and decides nothing."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from ryu_flowsampler import settings
+from ryu_flowsampler.devices import DeviceFile
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.export.http import HttpServer
+from ryu_flowsampler.export.views import Views
+from ryu_flowsampler.monitor import Monitor
+from ryu_flowsampler.openflow import bridge, runtime, wire
+from ryu_flowsampler.openflow.loop import Loop
+from ryu_flowsampler.policies import PolicyOptions
+from ryu_flowsampler.policies.registry import make_policy
+from ryu_flowsampler.tally import LOG
+
+handler = runtime.load("controller.handler")
+ofp_event = runtime.load("controller.ofp_event")
+
+# Switches back off for up to 8 s between attempts to connect.
+UNMATCHED_SECONDS = 10.0
+
+
+class FlowSampler(runtime.app_class()):  # type: ignore[misc]
+    OFP_VERSIONS = [wire.VERSION]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        try:
+            self._set_up()
+        except InputError as error:
+            runtime.fail(str(error))
+        bridge.install(self._loop)
+
+    def _set_up(self) -> None:
+        in_folders = [sorted(Path(each).glob("*.conf")) for each in self.CONF.config_dir or ()]
+        files = [*self.CONF.config_file, *(path for paths in in_folders for path in paths)]
+        chosen = settings.load(files, os.environ)
+        options = PolicyOptions(chosen.draws, chosen.threshold, chosen.counter_cap, chosen.slack)
+        policy = make_policy(chosen.policy, options)
+        policy.live = True
+        monitor = Monitor(
+            chosen, policy, secrets.token_bytes(32), time.monotonic(), shared=bool(self._others())
+        )
+        self._devices = DeviceFile(chosen.devices) if chosen.devices else None
+        if self._devices is not None:
+            monitor.set_devices(self._devices.devices)
+        self._check_rows_at: float | None = monitor.started_at + UNMATCHED_SECONDS
+        self._loop = Loop(monitor, self._watch_devices)
+        self._http = HttpServer(chosen, Views(monitor, self._loop.lock, time.monotonic))
+
+    def _others(self) -> list[type]:
+        """Return the classes of the other apps in the process, Ryu's own handler apart."""
+        manager = runtime.load("base.app_manager").AppManager.get_instance()
+        classes = [*manager.applications_cls.values(), *manager.contexts_cls.values()]
+        ours = (type(self).__module__, f"{runtime.NAME}.controller.ofp_handler")
+        return [each for each in classes if each.__module__ not in ours]
+
+    def start(self) -> Any:
+        super().start()
+        monitor = self._loop.monitor
+        LOG.info(
+            "%s mode, policy %s, epoch %g s; the matrix is at %s",
+            monitor.driver.mode, monitor.settings.policy, monitor.settings.epoch, self._http.url,
+        )  # fmt: skip
+        if runtime.GREEN or threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, lambda *_: self._loop.stop())
+        self._http.start()
+        return runtime.hub.spawn(self._run, runtime.hub.getcurrent())
+
+    def _run(self, main_thread: Any) -> None:
+        self._loop.run()
+        LOG.info("stopped; the switches keep their rules")
+        runtime.interrupt(main_thread)
+
+    def close(self) -> None:
+        self._loop.stop()
+        self._http.close()
+
+    @handler.set_ev_cls(ofp_event.EventOFPStateChange, handler.MAIN_DISPATCHER)
+    def _handshake_done(self, event: Any) -> None:
+        self._loop.attach(event.datapath.socket.channel, event.datapath.id)
+
+    def _watch_devices(self, now: float) -> None:
+        monitor, devices = self._loop.monitor, self._devices
+        if devices is None:
+            return
+        if devices.refresh():
+            monitor.set_devices(devices.devices)
+            self._check_rows_at = max(now, monitor.started_at + UNMATCHED_SECONDS)
+        monitor.devices_ok = devices.ok
+        switches = monitor.topology.switches
+        if switches and self._check_rows_at is not None and now >= self._check_rows_at:
+            self._check_rows_at = None
+            if rows := devices.unmatched(switches):
+                more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
+                LOG.warning(
+                    "in the devices file, no switch matches %s%s", ", ".join(rows[:10]), more
+                )

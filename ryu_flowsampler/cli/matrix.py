@@ -1,0 +1,124 @@
+"""`flowsampler matrix`: the running controller's matrix, as a table, CSV or JSON."""
+
+from __future__ import annotations
+
+import argparse
+import http.client
+import json
+import os
+import sys
+import urllib.error
+import urllib.request
+from typing import Any
+from urllib.parse import urlencode
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.table import Table
+from rich.text import Text
+
+from ryu_flowsampler import settings
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.export import formats
+from ryu_flowsampler.export.query import MAX_LIMIT
+from ryu_flowsampler.text import printable
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--by", choices=("host", "switch"), default="host", type=str.lower)
+    parser.add_argument(
+        "--format", choices=("table", "csv", "json"), default="table", type=str.lower
+    )
+    for form in ("csv", "json"):
+        about = f"the same as --format {form}"
+        parser.add_argument(
+            f"--{form}", dest="format", action="store_const", const=form, help=about
+        )
+    parser.add_argument("--sort", choices=("bytes", "rate"), default="bytes", type=str.lower)
+    parser.add_argument("--top", type=int, metavar="N", help="only the N largest pairs")
+    parser.add_argument(
+        "--search", default="", metavar="TEXT", help="only pairs with this in an end"
+    )
+    parser.add_argument(
+        "--http", "--url", metavar="HOST:PORT", help="the controller (default: the http setting)"
+    )
+    parser.add_argument("--http-token", metavar="TOKEN", help="default: the http_token setting")
+    parser.add_argument(
+        "--config-file",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the controller's settings",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.top is not None and args.top < 1:
+        raise InputError(f"--top must be 1 or more, not {args.top}")
+    chosen = settings.load(args.config_file, os.environ)
+    host, port = chosen.http
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    address = args.http or (f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
+    base = (address if address.startswith(("http://", "https://")) else f"http://{address}").rstrip(
+        "/"
+    )
+
+    pairs: list[dict[str, Any]] = []
+    while True:
+        limit = min(MAX_LIMIT, args.top - len(pairs)) if args.top else MAX_LIMIT
+        query = {"by": args.by, "sort": args.sort, "q": args.search}
+        query |= {"offset": len(pairs), "limit": limit}
+        answer = _fetch(base, urlencode(query), args.http_token or chosen.http_token)
+        pairs += answer["pairs"]
+        if not answer["pairs"] or len(pairs) >= min(answer["total"], args.top or answer["total"]):
+            break
+
+    if args.format == "json":
+        sys.stdout.writelines(formats.as_json({"total": answer["total"]}, "pairs", pairs))
+    elif args.format == "csv":
+        sys.stdout.writelines(formats.matrix_csv(pairs, args.by))
+    elif pairs:
+        Console(width=None if sys.stdout.isatty() else 240).print(_table(pairs))
+    else:
+        print("No pair matches." if args.search else "No traffic yet.")
+    return 0
+
+
+def _fetch(base: str, query: str, token: str | None) -> dict[str, Any]:
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    # A proxy that is set for the web would not reach a controller on loopback.
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        request = urllib.request.Request(f"{base}/api/v1/matrix?{query}", headers=headers)
+        with opener.open(request, timeout=30) as response:
+            answer = json.load(response)
+    except urllib.error.HTTPError as error:
+        hint = ": give its token with --http-token" if error.code == 401 else ""
+        raise InputError(f"{base} answered {error.code} {error.reason}{hint}") from None
+    except OSError as error:
+        why = getattr(error, "reason", error)
+        raise InputError(f"no controller at {base} ({why}): start one, or use --http") from None
+    except (ValueError, http.client.HTTPException):
+        answer = None
+    if not (isinstance(answer, dict) and {"pairs", "total"} <= answer.keys()):
+        raise InputError(f"{base} is not a flowsampler controller: --http takes its HOST:PORT")
+    return answer
+
+
+def _table(pairs: list[dict[str, Any]]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for title in ("source", "destination"):
+        table.add_column(title, overflow="fold")
+    for title in ("bytes", "packets", "rate", "age"):
+        table.add_column(title, justify="right", no_wrap=True)
+    for pair in pairs:
+        ends = (Text(printable(pair.get(f"{end}_name", pair[end]))) for end in ("src", "dst"))
+        rate, age = pair["bytes_per_second"], pair["age_seconds"]
+        table.add_row(
+            *ends,
+            f"{pair['bytes']:,}",
+            f"{pair['packets']:,}",
+            "unreadable" if rate is None else decimal(round(rate)).replace("bytes", "B") + "/s",
+            "" if age is None else f"{age:.1f} s",
+        )
+    return table

@@ -1,0 +1,137 @@
+"""Cuts a switch's stream into messages, and hands each to its part or on to Ryu.
+
+Ryu's parser is slow, and some malformed messages make it loop for ever. So it sees the handshake,
+and after that only what other apps in the process may want.
+"""
+
+from __future__ import annotations
+
+from ryu_flowsampler.network import packets, probes
+from ryu_flowsampler.network.switches import Channel, Port, Switch
+from ryu_flowsampler.openflow import messages, wire
+from ryu_flowsampler.openflow.wire import Malformed
+from ryu_flowsampler.parts import Driver, Parts
+
+# Frames to these group addresses (LLDP, STP, LACP) are for one link, and no bridge passes them on.
+_LINK_LOCAL = bytes.fromhex("0180c20000")
+_HANDSHAKE = (wire.HELLO, wire.ERROR, wire.FEATURES_REPLY)
+_PORTS_REPLY = wire.STATS_PORT_DESC.to_bytes(2, "big")
+
+
+class Dispatcher:
+    def __init__(self, parts: Parts, driver: Driver, shared: bool) -> None:
+        self._topology, self._reads, self._tally = parts.topology, parts.reads, parts.tally
+        self._max_packet_ins = parts.settings.max_packet_ins
+        self._driver, self._shared = driver, shared
+        self.packet_ins = 0
+
+    def receive(self, channel: Channel, data: bytes, now: float) -> bytes:
+        """Take bytes from a switch, and return the whole messages among them that are for Ryu."""
+        channel.heard_at = now
+        if channel.switch is not None:
+            channel.switch.bytes_received += len(data)
+        data, channel.partial = channel.partial + data, b""
+        for_ryu, start, size = [], 0, len(data)
+        while size - start >= 8 and not channel.closed:
+            version, kind, length, xid = wire.HEADER.unpack_from(data, start)
+            switch = channel.switch
+            if length < 8 or (version != wire.VERSION and kind > wire.ERROR):
+                # There is no finding the next message after this one.
+                self._tally.fault("malformed_message", now)
+                self._topology.hang_up(channel, "it sent something that is not OpenFlow 1.3", now)
+            elif start + length > size:
+                break
+            elif kind == wire.MULTIPART_REPLY and xid >> 24 == wire.TAG_READ and switch:
+                start = self._reads.replies.cut(data, start, length, switch.index, now)
+            else:
+                message, start = data[start : start + length], start + length
+                try:
+                    if self._handle(channel, kind, xid, message, now):
+                        for_ryu.append(message)
+                except Malformed as error:
+                    who = f"switch {switch.label}" if switch else channel.peer
+                    self._tally.fault("malformed_message", now, f"dropped from {who}: {error}")
+        channel.partial = data[start:]
+        return b"".join(for_ryu)
+
+    def _handle(self, channel: Channel, kind: int, xid: int, message: bytes, now: float) -> bool:
+        """Act on a message, and return whether Ryu should have it too."""
+        switch = channel.switch
+        if kind == wire.ECHO_REQUEST:
+            (switch or channel).send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
+            return False
+        if switch is None:
+            return self._handshake(channel, kind, message, now)
+        if kind == wire.PACKET_IN:
+            return self._packet_in(switch, message, now) and self._shared
+        if kind == wire.FLOW_REMOVED:
+            rule, reason = messages.flow_removed(message)
+            self._driver.flow_removed(switch, rule, reason, now)
+            return self._shared and not wire.is_ours(rule.cookie)
+        if kind == wire.PORT_STATUS:
+            state, deleted = messages.port_status(message)
+            self._topology.set_port(switch, state._replace(up=state.up and not deleted), now)
+            return self._shared
+        tag = xid >> 24
+        if tag not in (wire.TAG_READ, wire.TAG_QUESTION, wire.TAG_COMMAND):
+            # Ryu may have been told to send echo requests of its own.
+            return self._shared or kind == wire.ECHO_REPLY
+        if kind == wire.ECHO_REPLY:
+            self._topology.echoed(switch, message, now)
+        elif tag == wire.TAG_QUESTION and kind in (wire.MULTIPART_REPLY, wire.ERROR):
+            reply = None if kind == wire.ERROR else message
+            if not self._topology.questions.hear(switch, xid, reply, now):
+                self._tally.fault("stray_reply", now)
+        elif kind == wire.ERROR and tag == wire.TAG_READ:
+            self._reads.refused(switch, xid, now)
+        elif kind == wire.ERROR:
+            self._refused(switch, messages.refusal(message), now)
+        return False
+
+    def _handshake(self, channel: Channel, kind: int, message: bytes, now: float) -> bool:
+        if kind == wire.HELLO and not messages.offers_our_version(message):
+            reason = "it does not speak OpenFlow 1.3 (in Open vSwitch, set protocols=OpenFlow13)"
+            channel.send(wire.message(wire.ERROR, 0, bytes(4) + b"OpenFlow 1.3 is required"))
+            self._topology.hang_up(channel, reason, now)
+            return False
+        ports = kind == wire.MULTIPART_REPLY and message[8:10] == _PORTS_REPLY
+        return self._shared or (channel.dpid is None and (kind in _HANDSHAKE or ports))
+
+    def _refused(self, switch: Switch, refusal: messages.Refusal, now: float) -> None:
+        if refusal[:2] == (wire.FLOW_MOD_FAILED, wire.TABLE_FULL):
+            self._tally.fault("table_full", now, f"the table of switch {switch.label} is full")
+        elif refusal.cookie is not None:
+            why = f"error type {refusal.kind}, code {refusal.code}"
+            self._tally.fault("rule_refused", now, f"switch {switch.label} refused a rule: {why}")
+        self._driver.rule_refused(switch, refusal, now)
+
+    def _packet_in(self, switch: Switch, message: bytes, now: float) -> bool:
+        """Return whether the packet is anybody else's business."""
+        number, frame = messages.packet_in(message)
+        port, is_probe = switch.ports.get(number), frame.startswith(probes.HEAD)
+        if is_probe:
+            if port is not None and (port.link or self._admit(port, now)):
+                self._topology.discovery.hear(port, frame, now)
+            return False
+        self.packet_ins += 1
+        if port is None or not self._admit(port, now):
+            return True
+        try:
+            if len(frame) > wire.MAX_FRAME:
+                raise Malformed("a frame is too long to send on")
+            packet = packets.parse(frame)
+        except Malformed as error:
+            self._tally.fault("malformed_packet", now, f"dropped a packet at {port}: {error}")
+            return True
+        if packet.kind != packets.LLDP and not (frame[:5] == _LINK_LOCAL and frame[5] < 16):
+            self._driver.packet(port, packet, frame, now)
+        return True
+
+    def _admit(self, port: Port, now: float) -> bool:
+        if now - port.packet_ins_since >= 1:
+            port.packet_ins, port.packet_ins_since = 0, now
+        port.packet_ins += 1
+        if port.packet_ins > self._max_packet_ins:
+            self._tally.cap("max_packet_ins", now, str(port))
+            return False
+        return True

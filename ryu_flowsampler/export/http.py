@@ -1,0 +1,170 @@
+"""The HTTP server. Each client has a thread of its own, and none holds the lock while it writes."""
+
+from __future__ import annotations
+
+import contextlib
+import hmac
+import json
+import socket
+import threading
+import time
+from collections.abc import Iterable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from prometheus_client import generate_latest
+
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.export import formats
+from ryu_flowsampler.export.metrics import Collector
+from ryu_flowsampler.export.query import parse_query
+from ryu_flowsampler.export.views import Views
+from ryu_flowsampler.settings import Settings
+from ryu_flowsampler.sockets import listen, reason
+
+MAX_CLIENTS, CLIENT_SECONDS = 256, 10.0
+JSON = "application/json"
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+_PAGE = Path(__file__).with_name("page")
+_TYPES = {
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".svg": "image/svg+xml",
+}
+_LISTS = ("matrix", "flows", "switches", "links", "unattributed")
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class HttpServer:
+    def __init__(self, settings: Settings, views: Views) -> None:
+        host, port = settings.http
+        self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+        try:
+            self._socket = listen(host, port)
+        except OSError as error:
+            raise InputError(
+                f"cannot serve http on {host}:{port} ({reason(error)}): "
+                "set http to a free port at one of this machine's addresses"
+            ) from None
+        self.views, self.token, self.collector = views, settings.http_token, Collector(views)
+        self.page = {
+            f"/page/{each.name}": each for each in _PAGE.glob("*") if each.suffix in _TYPES
+        }
+        self.page["/"] = _PAGE / "index.html"
+        # Oldest first.
+        self._clients: dict[socket.socket, None] = {}
+        self._open = True
+
+    def start(self) -> None:
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self) -> None:
+        self._open = False
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self) -> None:
+        while self._open:
+            try:
+                client, address = self._socket.accept()
+            except OSError:
+                time.sleep(0.1)
+                continue
+            # The oldest gives way, so that idle clients cannot lock a scraper out.
+            for oldest in list(self._clients)[: -MAX_CLIENTS + 1]:
+                with contextlib.suppress(OSError):
+                    oldest.shutdown(socket.SHUT_RDWR)
+            self._clients[client] = None
+            threading.Thread(target=self._serve, args=(client, address), daemon=True).start()
+        self._socket.close()
+
+    def _serve(self, client: socket.socket, address: Any) -> None:
+        with client, contextlib.suppress(OSError):
+            try:
+                _Handler(client, address, self)  # type: ignore[arg-type]
+            finally:
+                del self._clients[client]
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Any
+    timeout = CLIENT_SECONDS
+    server_version, sys_version = "flowsampler", ""
+
+    def do_GET(self) -> None:
+        try:
+            self._route(*urlsplit(self.path)[2:4])
+        except ValueError as error:
+            self.send_error(HTTPStatus.BAD_REQUEST, str(error))
+
+    do_HEAD = do_GET
+
+    def _route(self, path: str, query: str) -> None:
+        server: HttpServer = self.server
+        name = path.removeprefix("/api/v1/")
+        if path in server.page:
+            file = server.page[path]
+            self._reply(f"{_TYPES[file.suffix]}; charset=utf-8", [file.read_bytes()])
+        elif path == "/healthz":
+            healthy = server.views.healthy()
+            status = HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE
+            self._reply("text/plain", ["ok\n" if healthy else "epochs have stopped\n"], status)
+        elif not self._authorised(server.token):
+            self.send_error(HTTPStatus.UNAUTHORIZED, "send Authorization: Bearer <http_token>")
+        elif path == "/metrics":
+            self._reply(_METRICS, [generate_latest(server.collector)])
+        elif name == "status":
+            self._reply(JSON, [json.dumps(server.views.status())])
+        elif name in _LISTS:
+            self._list(name, query)
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND, "no such route")
+
+    def _list(self, name: str, text: str) -> None:
+        query = parse_query(text)
+        if query.format == "csv" and name != "matrix":
+            raise InputError("only the matrix is served as CSV")
+        listing = getattr(self.server.views, name)(query)
+        if query.format == "csv":
+            self._reply("text/csv; charset=utf-8", formats.matrix_csv(listing.rows, query.by))
+        else:
+            head = {"total": listing.total, **listing.beside}
+            self._reply(JSON, formats.as_json(head, listing.name, listing.rows))
+
+    def _authorised(self, token: str | None) -> bool:
+        scheme, _, given = self.headers.get("Authorization", "").partition(" ")
+        return token is None or (
+            scheme.lower() == "bearer"
+            and hmac.compare_digest(given.strip().encode(), token.encode())
+        )
+
+    def _reply(self, kind: str, pieces: Iterable[str | bytes], status: int = HTTPStatus.OK) -> None:
+        body = []
+        for piece in pieces:
+            body.append(piece.encode() if isinstance(piece, str) else piece)
+            time.sleep(0)  # Under green threads, an epoch may be due.
+        self.send_response(status)
+        headers = {**_HEADERS, "Content-Type": kind, "Content-Length": str(sum(map(len, body)))}
+        if status == HTTPStatus.UNAUTHORIZED:
+            headers["WWW-Authenticate"] = "Bearer"
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.writelines(body)
+
+    def send_error(self, code: int, message: str | None = None, explain: str | None = None) -> None:
+        if code == HTTPStatus.NOT_IMPLEMENTED:
+            code, message = HTTPStatus.METHOD_NOT_ALLOWED, "every route is read-only"
+        self._reply(JSON, [json.dumps({"error": message or HTTPStatus(code).phrase})], code)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Scrapes would drown the log."""

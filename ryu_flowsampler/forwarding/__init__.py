@@ -1,0 +1,1 @@
+"""Forward mode: the controller installs the rules that it reads."""

@@ -1,0 +1,103 @@
+"""The rules that forward mode installs.
+
+A flow has one rule on each switch of its path, all with one cookie. Only the first matches an
+input port, so a source that moves is noticed, while the last rule, whose count is the truth, is
+untouched by a change of path. A priority says two things that a restarted controller needs: an odd
+one marks the last rule, and the rest is the flow's generation, by which a flow that starts again
+outranks the rules that it left behind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ryu_flowsampler.matrix.matrix import DOMAIN
+from ryu_flowsampler.matrix.totals import Counts
+from ryu_flowsampler.network import packets, probes
+from ryu_flowsampler.network.links import Link
+from ryu_flowsampler.network.packets import Packet
+from ryu_flowsampler.network.switches import Port
+from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.sampling.flows import Ends, Flow, Hop
+
+# Not 0: adding a rule over another app's table-miss rule would replace it.
+MISS_PRIORITY = 1
+FLOW_PRIORITY, GENERATIONS = 1000, 1000
+CONTROL_PRIORITY = 0xFFFE
+
+
+def _to_controller(priority: int, fields: bytes) -> bytes:
+    return wire.add_rule(wire.OUR_COOKIE, priority, fields, wire.PORT_CONTROLLER)
+
+
+def _discovery_match(kind: int) -> bytes:
+    return match.encode(
+        match.field(match.ETH_TYPE, packets.IPV6.to_bytes(2, "big"))
+        + match.field(match.IP_PROTO, bytes([packets.ICMPV6]))
+        + match.field(match.ICMPV6_TYPE, bytes([kind]))
+    )
+
+
+# Neighbour discovery is kept out of flows' rules, so that the matrix treats it as it does ARP.
+STANDING_RULES = (
+    _to_controller(MISS_PRIORITY, wire.EMPTY_MATCH)
+    + _to_controller(CONTROL_PRIORITY, probes.MATCH)
+    + _to_controller(CONTROL_PRIORITY, _discovery_match(packets.SOLICITATION))
+    + _to_controller(CONTROL_PRIORITY, _discovery_match(packets.ADVERTISEMENT))
+)
+
+
+def ends_of(packet: Packet, ingress: Port, egress: Port) -> Ends:
+    edges = [
+        DOMAIN + port.border if port.border else port.switch.label for port in (ingress, egress)
+    ]
+    return Ends(packets.address_text(packet.src), packets.address_text(packet.dst), *edges)
+
+
+class Route(Flow):
+    """A flow that we forward."""
+
+    __slots__ = (
+        "cookie", "cut", "egress", "generation", "ingress", "installed_at", "key", "links",
+    )  # fmt: skip
+
+    def __init__(
+        self, packet: Packet, five_tuple: bool, ingress: Port, egress: Port, links: Sequence[Link]
+    ) -> None:
+        transport: tuple[int, int | None, int | None] | None = None
+        if five_tuple and packet.protocol in match.PORT_FIELDS:
+            transport = (packet.protocol, *divmod(int.from_bytes(packet.ports, "big"), 1 << 16))
+        elif five_tuple:
+            transport = packet.protocol, None, None
+        super().__init__(ends_of(packet, ingress, egress), transport)
+        self.key = packets.flow_fields(packet, five_tuple)
+        self.ingress, self.egress, self.links = ingress, egress, tuple(links)
+        self.cookie = self.generation = 0
+        self.installed_at = 0.0
+        # What it had delivered when its last switch was lost, for as long as that one is away.
+        self.cut: Counts | None = None
+
+    @property
+    def macs(self) -> tuple[bytes, bytes]:
+        """Its destination's and its source's, which are the key's first two fields."""
+        return self.key[4:10], self.key[14:20]
+
+    def outputs(self) -> list[Port]:
+        return [*(link.src for link in self.links), self.egress]
+
+    def hops(self) -> list[Hop]:
+        inner = [Hop(link.src.switch, self.cookie, link.index) for link in self.links]
+        return [*inner, Hop(self.egress.switch, self.cookie)]
+
+    def install(self, ports: Sequence[Port], idle_timeout: int, *, keep_counts: bool) -> None:
+        """Add its rules that send from these ports, the nearest the destination first."""
+        flags = wire.SEND_FLOW_REMOVED | (0 if keep_counts else wire.RESET_COUNTS)
+        inner = match.encode(self.key)
+        for port in reversed(ports):
+            fields = inner
+            if port.switch is self.ingress.switch:
+                in_port = match.field(match.IN_PORT, self.ingress.number.to_bytes(4, "big"))
+                fields = match.encode(in_port + self.key)
+            priority = FLOW_PRIORITY + 2 * self.generation + (port is self.egress)
+            rule = wire.add_rule(self.cookie, priority, fields, port.number, idle_timeout, flags)
+            port.switch.send(rule)
