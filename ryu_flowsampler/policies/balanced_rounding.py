@@ -17,8 +17,8 @@ from ryu_flowsampler.policies.paths import Paths, spans
 _LEAST_SHARE = 2e-4
 # Each redraw moves the excess one switch further, until it finds room.
 _REDRAWS = 40
-# All redraws together may go through this many flows.
-_REDRAW_WORK = 400_000
+# No redraw starts once the earlier ones have gone through this many flows.
+_REDRAW_WORK = 50_000
 # How much less likely a redraw is to land on a switch that is already full.
 _FULL_PENALTY = 1e-3
 
@@ -27,12 +27,13 @@ class Candidates:
     """The hops that have a share of their path's reads."""
 
     def __init__(self, paths: Paths, shares: NDArray[np.float32]) -> None:
-        self.of_flow = paths.of_flow
         self.hop = np.flatnonzero(shares >= min(_LEAST_SHARE, 0.5 / paths.length.max()))
         self.switch = paths.switch.take(self.hop)
         self.share = shares.take(self.hop).astype(float)
-        self.start = np.searchsorted(self.hop, paths.start)
-        self.length = np.diff(self.start, append=len(self.hop))
+        start = np.searchsorted(self.hop, paths.start)
+        # By flow: its span of the arrays above.
+        self.start = start[paths.of_flow]
+        self.length = np.diff(start, append=len(self.hop))[paths.of_flow]
 
 
 class Rounding:
@@ -48,28 +49,25 @@ class Rounding:
         allowance = np.clip(allowance, 0, room).astype(np.int64)
         tilt = np.exp(-self._debt / (target + 0.3))
         weight = candidates.share * tilt.take(candidates.switch)
-        path = candidates.of_flow
-        pick = _draw(weight, candidates.start[path], candidates.length[path], rng)
-        _relieve(candidates, weight, pick, allowance, rng)
-
-        load = np.bincount(candidates.switch[pick], minlength=len(target))
+        pick = _draw(weight, candidates.start, candidates.length, rng)
+        load = _relieve(candidates, weight, pick, allowance, rng)
         self._debt = np.clip(self._debt + load - target, -most_debt, most_debt + 1)
         return candidates.hop[pick]
 
 
 def _relieve(
     candidates: Candidates, weight: Floats, pick: Ints, allowance: Ints, rng: np.random.Generator
-) -> None:
-    """Change `pick` so that, as far as may be, no switch has more than its allowance."""
-    movable = np.flatnonzero(candidates.length[candidates.of_flow] > 1)
+) -> Ints:
+    """Change `pick` to fit the allowances as far as may be, and return the switches' loads."""
+    movable = np.flatnonzero(candidates.length > 1)
     excess = np.bincount(candidates.switch[pick], minlength=len(allowance)) - allowance
     switch = candidates.switch[pick[movable]]
     work = 0
     for _ in range(_REDRAWS):
         crowd = np.flatnonzero((excess > 0).take(switch))
-        work += len(crowd) * 4 + len(movable) // 16
-        if not len(crowd) or work > _REDRAW_WORK + 4 * len(crowd):
-            return
+        if not len(crowd) or work > _REDRAW_WORK:
+            break
+        work += len(crowd) + len(movable) // 64
         # Flows that are the least bound to their switch are the likeliest to leave it.
         elsewhere = np.maximum(1 - candidates.share[pick[movable[crowd]]], _LEAST_SHARE)
         reluctance = rng.exponential(size=len(crowd)) / elsewhere
@@ -78,14 +76,15 @@ def _relieve(
         leaving = crowd[np.arange(len(at)) - np.searchsorted(at, at) < excess[at]]
 
         flow = movable[leaving]
-        length = candidates.length[candidates.of_flow[flow]]
-        options = spans(candidates.start[candidates.of_flow[flow]], length)
+        length = candidates.length[flow]
+        options = spans(candidates.start[flow], length)
         odds = weight[options] * np.where(excess[candidates.switch[options]] < 0, 1, _FULL_PENALTY)
         odds[options == np.repeat(pick[flow], length)] = 0
         pick[flow] = options[_draw(odds, np.cumsum(length) - length, length, rng)]
         excess -= np.bincount(switch[leaving], minlength=len(excess))
         switch[leaving] = candidates.switch[pick[flow]]
         excess += np.bincount(switch[leaving], minlength=len(excess))
+    return allowance + excess
 
 
 def _draw(weight: Floats, start: Ints, length: Ints, rng: np.random.Generator) -> Ints:

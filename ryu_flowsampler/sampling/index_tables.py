@@ -1,42 +1,40 @@
-"""Runs a separable index policy flow after flow, from tables that its own `index` fills.
+"""A separable index policy's values at accuracy 1, for plain Python to look up.
 
-A numpy call for each flow would take twenty times as long as this plain loop. The picks are the
-same, but for two roundings: of p, which is an estimate anyway, and of counters past a table's end.
+The policy's own `index` fills the tables. Two things are rounded to keep them small: p, which is
+an estimate anyway, and counters past a table's end.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import islice
+from array import array
 
 import numpy as np
 
 from ryu_flowsampler.arrays import Floats, Ints
 from ryu_flowsampler.policies.base import IndexPolicy
-from ryu_flowsampler.sampling.budgets import DEFERRED
-from ryu_flowsampler.sampling.picking import Epoch, checked_index
+from ryu_flowsampler.sampling.picking import checked_index
 
 _P_STEPS_AN_OCTAVE = 8
-# Entries in all tables together. A table that has less than its share is extended on demand.
-_MOST_ENTRIES = 1 << 18
+# Entries in all tables together.
+_MOST_ENTRIES = 1 << 20
 # Past a table's end, a counter keeps this many of its leading bits.
 _FAR_BITS = 11
-# Turns laid out at once: few enough for their hops to stay in the processor's cache.
-_CHUNK = 4096
 
 
-class _Table:
-    """The index at accuracy 1 and one p, by counter."""
+class Table:
+    """The index at one p, by counter."""
 
     def __init__(self, policy: IndexPolicy, p: float) -> None:
-        self._policy, self._p = policy, p
-        self.near: list[float] = []
+        self._policy, self.p = policy, p
+        self.near = array("d")
+        self.most = 1 << _FAR_BITS
         self._far: dict[int, Floats] = {}
 
-    def at(self, n: int, most: int) -> float:
+    def at(self, n: int) -> float:
         """Return the index at `n`, and extend `near` to hold it, up to `most` entries."""
-        if len(self.near) <= n < most:
-            self.near += self._index(np.arange(len(self.near), min(2 * n + 64, most))).tolist()
+        if len(self.near) <= n < self.most:
+            more = np.arange(len(self.near), min(2 * n + 64, self.most))
+            self.near.frombytes(self._index(more).tobytes())
         if n < len(self.near):
             return self.near[n]
         shift = max(n.bit_length() - _FAR_BITS, 0)
@@ -44,56 +42,28 @@ class _Table:
             self._far[shift] = self._index(np.arange(1 << _FAR_BITS) << shift)
         return self._far[shift].item(n >> shift)
 
+    def greatest(self, n: int) -> float:
+        """Return the greatest index of a counter below `n`."""
+        self.at(n)
+        return max(self.near[:n])
+
     def _index(self, n: Ints) -> Floats:
         row = np.ones((1, len(n)))
-        return checked_index(self._policy, n[None], row, row * self._p)[0].astype(float)
+        return checked_index(self._policy, n[None], row, row * self.p)[0].astype(float)
 
 
 class IndexTables:
-    """Picks for one policy, epoch after epoch."""
+    """One policy's tables, kept for as long as some switch needs them."""
 
     def __init__(self, policy: IndexPolicy) -> None:
-        self._policy = policy
-        self._by_p: dict[float, _Table] = {}
+        self.policy = policy
+        self._by_p: dict[float, Table] = {}
 
-    def pick_in_turn(self, epoch: Epoch) -> Ints:
-        """Return a hop for each turn, each chosen from the counters that the turn before left."""
-        tables = self._tables(epoch.p)
-        most = max(_MOST_ENTRIES // len(self._by_p), 1 << _FAR_BITS)
-        near = [table.near for table in tables]
-        zero_at, room = (-epoch.n).tolist(), epoch.room.tolist()
-        lowest, slot = -np.inf, 0
-        picks: list[int] = []
-        for lengths, hops in _chunks(epoch):
-            for length in lengths:
-                best, pick = lowest, DEFERRED
-                for hop, switch, phi in islice(hops, length):
-                    try:
-                        index = phi * near[switch][slot - zero_at[switch]]
-                    except IndexError:
-                        index = phi * tables[switch].at(slot - zero_at[switch], most)
-                    if index >= best and room[switch]:
-                        best, pick, picked = index, hop, switch
-                picks.append(pick)
-                if pick != DEFERRED:
-                    slot += 1
-                    zero_at[picked] = slot
-                    room[picked] -= 1
-        return np.array(picks, dtype=np.int64)
-
-    def _tables(self, p: Floats) -> list[_Table]:
-        """Return each switch's table, and forget those that no switch needs."""
+    def by_switch(self, p: Floats) -> list[Table]:
         with np.errstate(divide="ignore"):
             steps = np.rint(np.log2(p) * _P_STEPS_AN_OCTAVE)
         rounded = np.exp2(steps / _P_STEPS_AN_OCTAVE).tolist()
-        self._by_p = {p: self._by_p.get(p) or _Table(self._policy, p) for p in set(rounded)}
+        self._by_p = {p: self._by_p.get(p) or Table(self.policy, p) for p in set(rounded)}
+        for table in self._by_p.values():
+            table.most = max(_MOST_ENTRIES // len(self._by_p), 1 << _FAR_BITS)
         return [self._by_p[p] for p in rounded]
-
-
-def _chunks(epoch: Epoch) -> Iterator[tuple[list[int], Iterator[tuple[int, int, float]]]]:
-    paths = epoch.paths
-    for first in range(0, len(epoch.path), _CHUNK):
-        path = epoch.path[first : first + _CHUNK]
-        hops = paths.hops(path)
-        columns = hops, paths.switch.take(hops), epoch.phi.take(hops)
-        yield paths.length[path].tolist(), zip(*(column.data for column in columns))

@@ -104,11 +104,12 @@ class PathTable:
 
         path_of = np.array(self._path_of)
         flow = np.flatnonzero(path_of != _NONE)
-        path = path_of[flow]
         kept = length > 0
-        has_hop = kept[path]
-        paths = Paths(length[kept], switch, phi, (np.cumsum(kept) - 1)[path[has_hop]])
-        return Layout(paths, flow[has_hop], flow[~has_hop], position, cost_weight)
+        has_hop = kept[path_of[flow]]
+        # In the order of their paths, flows are read from memory far faster.
+        keys = np.sort((path_of[flow] << 32 | flow)[has_hop])
+        paths = Paths(length[kept], switch, phi, (np.cumsum(kept) - 1)[keys >> 32])
+        return Layout(paths, keys & 0xFFFFFFFF, flow[~has_hop], position, cost_weight)
 
     def _grow(self) -> int:
         self._packed.append(b"")

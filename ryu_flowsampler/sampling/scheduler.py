@@ -17,10 +17,12 @@ from ryu_flowsampler.errors import InputError
 from ryu_flowsampler.policies.balanced import Balanced
 from ryu_flowsampler.policies.base import IndexPolicy, Policy
 from ryu_flowsampler.policies.independent import PollAll
+from ryu_flowsampler.policies.optimal import Optimal
 from ryu_flowsampler.policies.paths import Paths
 from ryu_flowsampler.sampling.budgets import DEFERRED, Budgets, admit, take_turns
 from ryu_flowsampler.sampling.counters import Counters
 from ryu_flowsampler.sampling.index_tables import IndexTables
+from ryu_flowsampler.sampling.index_turns import IndexTurns, OptimalTurns
 from ryu_flowsampler.sampling.path_table import Layout, PathTable
 from ryu_flowsampler.sampling.picking import Epoch, checked_index, pick_in_turn, pick_together
 
@@ -49,9 +51,12 @@ class Scheduler:
         self._slot_is_read = slot == "read"
         self._rng = np.random.default_rng(seed)
         self._tables = None
-        if isinstance(policy, IndexPolicy) and policy.separable:
-            self._tables = IndexTables(policy)
-        self._capacity_power = _capacity_power(policy) if isinstance(policy, IndexPolicy) else 0
+        self._capacity_power = 0
+        indexed = policy.whittle if isinstance(policy, Optimal) else policy
+        if isinstance(indexed, IndexPolicy):
+            self._capacity_power = _capacity_power(indexed)
+            if indexed.separable and type(indexed).choose is IndexPolicy.choose:
+                self._tables = IndexTables(indexed)
 
         self._capacity: list[float] = []
         self._readable: list[bool] = []
@@ -175,9 +180,17 @@ class Scheduler:
         return self._cached_layout
 
     def _order(self, layout: Layout, room: Ints) -> Ints:
+        """Return the flows in the order of their turns."""
         # In a fixed order, a flow could meet the same counters and so the same switch for ever,
         # and loss shows only between readings from different switches.
         order = self._rng.permutation(len(layout.flow))
+        if self._policy.uses_counters:
+            # Short paths have the least choice, so they go first. In a mesh around one gateway
+            # that nearly halves the highest load. One flow jumps the queue, so that the order
+            # varies even if no two paths are of one length.
+            length = layout.paths.length[layout.paths.of_flow[order]].astype(np.uint16)
+            length[0] = 0
+            order = order[np.argsort(length, kind="stable")]
         if self._budgets:
             scarce = room < layout.paths.crossing(len(room))
             waited = self._epochs - self._served_in[layout.flow]
@@ -197,9 +210,11 @@ class Scheduler:
         epoch = Epoch(paths, path, self._weighted(paths, capacity), self._counters.n(), p, room)
         if not (policy.uses_counters and self._slot_is_read):
             return admit(paths, path, pick_together(policy, epoch, self._rng), room)
-        if self._tables is not None:
-            return self._tables.pick_in_turn(epoch)
-        return pick_in_turn(policy, epoch, self._rng)
+        if self._tables is None:
+            return pick_in_turn(policy, epoch, self._rng)
+        if isinstance(policy, Optimal):
+            return OptimalTurns(policy, self._tables, epoch).pick()
+        return IndexTurns(self._tables, epoch).pick()
 
     def _weighted(self, paths: Paths, capacity: Floats) -> Floats:
         if not self._capacity_power or capacity.min() == 1:
