@@ -26,8 +26,7 @@ class Stream:
     poisson: bool = False  # random gaps, in place of even ones
     count: int | None = None  # it ends after this many packets
     port: int = 0  # the receiver's port, and the sender's; 0 takes free ones
-    src_address: str | None = None  # for addresses other than the hosts' usual ones
-    dst_address: str | None = None
+    dst_address: str | None = None  # for an address other than the receiver's usual one
 
     def __post_init__(self) -> None:
         for name, least, most in (

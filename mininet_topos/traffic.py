@@ -40,7 +40,7 @@ class _Channel:
         src, dst = hosts[stream.src], hosts[stream.dst]
         self.stream = stream
         self.pair = (
-            stream.src_address or (src.ipv6 if stream.ipv6 else src.ipv4),
+            src.ipv6 if stream.ipv6 else src.ipv4,
             stream.dst_address or (dst.ipv6 if stream.ipv6 else dst.ipv4),
         )
         self.sent = self.received = Count()
