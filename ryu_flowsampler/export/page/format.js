@@ -1,0 +1,57 @@
+// Figures as text. A null figure is not known, and never shows as zero.
+
+export const UNKNOWN = "unknown";
+
+const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const known = (format) => (value) => (value === null ? UNKNOWN : format(value));
+
+export const count = known((value) => whole.format(value));
+export const load = known((value) =>
+  value >= 100 || value === 0 ? count(value) : value.toFixed(value < 1 ? 2 : 1),
+);
+export const percent = known((value) => `${whole.format(value * 100)}%`);
+export const rate = known((value) => `${bytes(value)}/s`);
+export const plural = (value, one, many = `${one}s`) =>
+  `${count(value)} ${value === 1 ? one : many}`;
+
+export const bytes = known((value) => {
+  const units = ["B", "kB", "MB", "GB", "TB", "PB", "EB"];
+  let step = 0;
+  while (value / 1000 ** step >= 999.5 && step < units.length - 1) step += 1;
+  return `${threeDigits.format(value / 1000 ** step)} ${units[step]}`;
+});
+
+export const seconds = known((value) => {
+  if (value < 10) return `${value.toFixed(1)} s`;
+  if (value < 120) return `${count(value)} s`;
+  return value < 7200 ? `${count(value / 60)} min` : `${count(value / 3600)} h`;
+});
+
+/** While a flow cannot be read, its total is only a lower bound. */
+export const total = (row) => (row.unreadable && row.bytes !== null ? "≥ " : "") + bytes(row.bytes);
+
+/** One end, "src" or "dst", of a pair of hosts or switches. */
+export const end = (pair, side) => pair[`${side}_name`] ?? pair[side];
+
+/** The marks keep a right-to-left name from turning the arrow's two ends round. */
+export const arrow = (from, to) => `\u200e${from}\u200e → ${to}`;
+
+export const pairName = (pair) => arrow(end(pair, "src"), end(pair, "dst"));
+
+export function flowName(flow) {
+  const socket = (host, port) => {
+    if (port === null) return host;
+    return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+  };
+  const ends = arrow(socket(flow.src, flow.src_port), socket(flow.dst, flow.dst_port));
+  if (flow.protocol === null) return ends;
+  const names = { 1: "ICMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP" };
+  return `${ends} ${names[flow.protocol] ?? flow.protocol}`;
+}
+
+/** What is wrong with a switch, or "". */
+export function trouble(device) {
+  if (!device.connected) return "disconnected";
+  return device.responsive ? "" : "silent";
+}

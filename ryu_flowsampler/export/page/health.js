@@ -1,0 +1,98 @@
+// Says whether the figures can be trusted: the state in the header, and notices under it.
+
+import { Locked, hasToken } from "./api.js";
+import { byId, element, resize, setText } from "./dom.js";
+import * as format from "./format.js";
+
+const LABELS = {
+  live: "Live",
+  waiting: "No switches yet",
+  stale: "Stale figures",
+  stalled: "Epochs stopped",
+  lost: "Controller lost",
+  locked: "Token needed",
+};
+
+/** The FlowsamplerMatrixStale alert draws the same line. */
+const staleAfter = (status) => Math.max(5 * status.epoch_seconds, 5);
+
+/** The age of a pair with no active flow is the time since it ended, and its figures are final. */
+export const isStale = (row, status) => row.flows !== 0 && row.age_seconds > staleAfter(status);
+
+function stateOf(snapshot, error) {
+  if (error) return error instanceof Locked ? "locked" : "lost";
+  const { status, running, network } = snapshot;
+  if (!running) return "stalled";
+  if (network.switches.length === 0) return "waiting";
+  return status.switches === 0 || status.max_age_seconds > staleAfter(status) ? "stale" : "live";
+}
+
+function* notices(state, snapshot, error) {
+  if (state === "locked") return;
+  if (state === "lost") {
+    const cause = error.name === "Error" ? error.message : "It does not answer";
+    const shown = snapshot ? ` The figures below are from ${snapshot.at.toLocaleString()}.` : "";
+    yield ["The controller is lost.", `${cause}. The page keeps trying.${shown}`];
+    return;
+  }
+  const { status, network } = snapshot;
+  if (state === "stalled")
+    yield ["Epochs have stopped.", "The controller answers but reads no flows. See its log."];
+  if (state === "waiting") {
+    yield [
+      "No switches yet.",
+      "Point an OpenFlow 1.3 switch at this controller: ovs-vsctl set-controller BRIDGE tcp:HOST:6653",
+    ];
+  }
+  if (status.max_age_seconds > staleAfter(status)) {
+    const age = format.seconds(status.max_age_seconds);
+    yield [
+      "Some figures are stale.",
+      `A flow has not been read for ${age}. Look for a silent switch or a spent budget.`,
+    ];
+  }
+  const troubled = network.switches.filter(format.trouble);
+  if (troubled.length) {
+    const names = troubled
+      .slice(0, 5)
+      .map((device) => `${device.name} (${format.trouble(device)})`);
+    const title = `${format.plural(troubled.length, "switch is", "switches are")} not answering.`;
+    yield [title, names.join(", ") + (troubled.length > names.length ? " and more" : "")];
+  }
+  if (status.unreadable_flows) {
+    const title = `${format.plural(status.unreadable_flows, "flow")} cannot be read.`;
+    yield [
+      title,
+      "No switch on the path may be read, so the rate is unknown and the total is a lower bound.",
+    ];
+  }
+  if (status.caps_reached.length)
+    yield ["A cap was reached.", `See the setting ${status.caps_reached.join(", ")}.`];
+  if (network.partial)
+    yield [
+      "The map is incomplete.",
+      "The network has more switches or links than this page fetches.",
+    ];
+}
+
+export function showHealth(snapshot, error, downloadError) {
+  const state = stateOf(snapshot, error);
+  const newlyLocked = state === "locked" && byId("login").hidden;
+  document.body.dataset.state = state;
+  document.title = state === "live" ? "flowsampler" : `${LABELS[state]} · flowsampler`;
+  setText(byId("state"), LABELS[state]);
+  byId("login").hidden = state !== "locked";
+  byId("refused").hidden = !hasToken();
+  if (newlyLocked) byId("token").focus();
+
+  const all = [...notices(state, snapshot, error)];
+  if (downloadError) all.push(["The CSV download failed.", downloadError.message]);
+  const make = () => {
+    const notice = element("p", "", "notice");
+    notice.append(element("strong"), " ", element("span"));
+    return notice;
+  };
+  resize(byId("notices"), all.length, make).forEach((notice, index) => {
+    all[index].forEach((text, part) => setText(notice.children[part], text));
+  });
+}

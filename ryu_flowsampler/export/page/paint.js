@@ -1,0 +1,202 @@
+// Paints the map. A scene has `nodes` and `edges` in pixels, and `marked`, `path` and `readAt` ids.
+
+import { colour, ramp } from "./colours.js";
+import * as format from "./format.js";
+import { LOSSY } from "./graph.js";
+
+const FADED = 0.3;
+const TRAFFIC_STEPS = 8;
+const LONGEST_NAME = 18;
+// With less room than this for a node, in pixels, only the nodes that matter most are named.
+const ROOM_FOR_NAMES = 34;
+const FEW = 4;
+
+function stroke(pen, segments, style, width, dashes = []) {
+  pen.beginPath();
+  for (const { from, to } of segments) {
+    pen.moveTo(from.x, from.y);
+    pen.lineTo(to.x, to.y);
+  }
+  pen.strokeStyle = style;
+  pen.lineWidth = width;
+  pen.setLineDash(dashes);
+  pen.stroke();
+  pen.setLineDash([]);
+}
+
+function paintEdges(pen, { edges, room, topRate }) {
+  const weight = Math.min(Math.max(room / 60, 0.35), 1);
+  // One stroke for each step of traffic, since thousands of separate strokes are slow.
+  const steps = Array.from({ length: TRAFFIC_STEPS + 1 }, () => []);
+  const inside = edges.filter((edge) => edge.links.length);
+  for (const edge of inside)
+    steps[Math.ceil(TRAFFIC_STEPS * Math.sqrt(edge.rate / (topRate || 1)))].push(edge);
+  steps.forEach((segments, step) => {
+    const share = step / TRAFFIC_STEPS;
+    stroke(
+      pen,
+      segments,
+      step ? ramp("traffic", share) : colour("idle"),
+      weight * (1.2 + 5 * share),
+    );
+  });
+  stroke(
+    pen,
+    edges.filter((edge) => !edge.links.length),
+    colour("muted"),
+    1.5,
+    [2, 4],
+  );
+}
+
+function paintLoss(pen, { edges, room }) {
+  const lossy = edges.filter((edge) => edge.loss >= LOSSY);
+  const width = room > ROOM_FOR_NAMES ? 3 : 2;
+  stroke(pen, lossy, colour("card"), 2 * width + 1);
+  stroke(pen, lossy, colour("bad"), width, [2 * width, 1.3 * width]);
+}
+
+function paintPath(pen, segments) {
+  stroke(pen, segments, colour("ink"), 2.5);
+  pen.fillStyle = colour("ink");
+  for (const { from, to } of segments) {
+    const size = Math.min(Math.hypot(to.x - from.x, to.y - from.y) / 30, 1);
+    pen.save();
+    pen.translate((from.x + to.x) / 2, (from.y + to.y) / 2);
+    pen.rotate(Math.atan2(to.y - from.y, to.x - from.x));
+    pen.scale(size, size);
+    pen.fill(new Path2D("M6 0L-5 5.5L-5 -5.5Z"));
+    pen.restore();
+  }
+}
+
+function ring(pen, { x, y }, radius, style, width) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  pen.strokeStyle = style;
+  pen.lineWidth = width;
+}
+
+function paintNode(pen, node, marked) {
+  const { x, y, radius, device } = node;
+  const troubled = device && format.trouble(device);
+  ring(
+    pen,
+    node,
+    radius,
+    colour(marked ? "ink" : troubled ? "bad" : "muted"),
+    marked ? 2 : Math.min(radius / 8, 1),
+  );
+  pen.fillStyle = device && !troubled ? ramp("load", node.share) : colour("card");
+  pen.fill();
+  pen.setLineDash(device ? [] : [3, 2]);
+  pen.stroke();
+  pen.setLineDash([]);
+  if (!troubled) return;
+  const arm = Math.max(radius / 2, 4);
+  const cross = [arm, -arm].map((lean) => ({
+    from: { x: x - arm, y: y - lean },
+    to: { x: x + arm, y: y + lean },
+  }));
+  stroke(pen, cross, colour("bad"), 2);
+}
+
+/** Writes each label at the first of its spots that is clear of nodes and of earlier labels. */
+function paintLabels(pen, labels, nodes) {
+  const taken = nodes.map(({ x, y, radius }) => ({
+    x,
+    y,
+    halfWidth: radius * 0.8,
+    halfHeight: radius * 0.8,
+  }));
+  Object.assign(pen, {
+    textAlign: "center",
+    textBaseline: "middle",
+    lineJoin: "round",
+    lineWidth: 3.5,
+  });
+  pen.strokeStyle = colour("card");
+  for (const { text, x, y, clear, tone, strong } of labels) {
+    pen.font = `${strong ? 600 : 400} 11px system-ui, sans-serif`;
+    const halfWidth = pen.measureText(text).width / 2 + 1;
+    const offsets = [
+      [0, clear + 8],
+      [0, -clear - 8],
+      [clear + halfWidth + 3, 0],
+      [-clear - halfWidth - 3, 0],
+    ];
+    const spots = offsets.map(([dx, dy]) => ({ x: x + dx, y: y + dy, halfWidth, halfHeight: 6 }));
+    const overlaps = (a, b) =>
+      Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth &&
+      Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
+    const inView = (spot) => spot.x >= halfWidth && spot.x + halfWidth <= pen.canvas.clientWidth;
+    const spot = spots.find(
+      (each) => inView(each) && !taken.some((other) => overlaps(each, other)),
+    );
+    if (!spot) continue;
+    taken.push(spot);
+    pen.fillStyle = colour(tone);
+    pen.strokeText(text, spot.x, spot.y);
+    pen.fillText(text, spot.x, spot.y);
+  }
+}
+
+function chooseLabels({ nodes, edges, room, marked, readAt }) {
+  const name = (node, tone, strong) => {
+    const letters = [...node.name];
+    const text =
+      letters.length > LONGEST_NAME ? `${letters.slice(0, LONGEST_NAME - 1).join("")}…` : node.name;
+    return {
+      text,
+      x: node.x,
+      y: node.y,
+      clear: node.radius + (node.id === readAt ? 6 : 1),
+      tone,
+      strong,
+    };
+  };
+  const loss = ({ from, to, loss: lost }) => {
+    const middle = { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 };
+    return { text: `${format.percent(lost)} lost`, ...middle, clear: 4, tone: "bad", strong: true };
+  };
+  const roomy = room > ROOM_FOR_NAMES;
+  const ends = [readAt, [...marked].at(0), [...marked].at(-1)];
+  const chosen = nodes.filter((node) => marked.has(node.id));
+  const rest = nodes.filter((node) => !marked.has(node.id));
+  const troubled = (node) => node.device && format.trouble(node.device);
+  const worst = edges.filter((edge) => edge.loss >= LOSSY).sort((a, b) => b.loss - a.loss);
+  const busiest = rest.filter((node) => !troubled(node)).sort((a, b) => b.share - a.share);
+  const few = (items) => (roomy ? items : items.slice(0, FEW));
+  return [
+    ...chosen.filter((node) => ends.includes(node.id)).map((node) => name(node, "ink", true)),
+    ...chosen
+      .filter((node) => room > ROOM_FOR_NAMES / 2 && !ends.includes(node.id))
+      .map((node) => name(node, "ink", true)),
+    ...few(rest.filter(troubled)).map((node) => name(node, "bad", true)),
+    ...few(worst).map(loss),
+    ...few(busiest).map((node) => name(node, roomy ? "muted" : "ink", false)),
+  ];
+}
+
+export function paint(canvas, scene) {
+  canvas.width = canvas.clientWidth * devicePixelRatio;
+  canvas.height = canvas.clientHeight * devicePixelRatio;
+  const pen = canvas.getContext("2d");
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  const { nodes, marked, path, readAt, room } = scene;
+  const isMarked = (node) => marked.has(node.id);
+
+  pen.globalAlpha = path.length ? FADED : 1;
+  paintEdges(pen, scene);
+  pen.globalAlpha = 1;
+  paintLoss(pen, scene);
+  for (const node of nodes) if (!isMarked(node)) paintNode(pen, node, false);
+  paintPath(pen, path);
+  for (const node of nodes.filter(isMarked)) {
+    paintNode(pen, node, true);
+    if (node.id !== readAt) continue;
+    ring(pen, node, node.radius + 4.5, colour("ink"), 2);
+    pen.stroke();
+  }
+  paintLabels(pen, chooseLabels(scene), room > ROOM_FOR_NAMES ? nodes : nodes.filter(isMarked));
+}

@@ -1,0 +1,79 @@
+// The headline figures, and the saving against last-hop and poll-all.
+
+import { byId, setText } from "./dom.js";
+import * as format from "./format.js";
+import { Table, bar, number, optional, text } from "./table.js";
+
+const TREND_MS = 120_000;
+const savings = new Table(byId("saving"));
+let trend = [];
+
+function showTrend(at, rate) {
+  if (rate !== null && trend.at(-1)?.at !== at) trend.push({ at, rate });
+  trend = trend.filter((point) => at - point.at <= TREND_MS);
+  if (trend.length < 2) return;
+  const top = Math.max(...trend.map((point) => point.rate)) || 1;
+  const span = at - trend[0].at || 1;
+  const line = trend.map(
+    (point) => `${100 - (100 * (at - point.at)) / span},${30 - (28 * point.rate) / top}`,
+  );
+  const [area, edge] = byId("trend").children;
+  area.setAttribute("points", `0,30 ${line.join(" ")} 100,30`);
+  edge.setAttribute("points", line.join(" "));
+}
+
+function saving(ours, theirs) {
+  if (!ours || !theirs) return "–";
+  const factor = theirs / ours;
+  return factor < 1.05 ? "none" : `${factor.toFixed(factor < 10 ? 1 : 0)}×`;
+}
+
+function showSavings(status, { switches }) {
+  const policies = [
+    [status.policy, "load"],
+    ["last-hop", "last_hop_load"],
+    ["poll-all", "poll_all_load"],
+  ];
+  const top = Math.max(...policies.map(([, field]) => status[field].busiest));
+  const busiest = (field) =>
+    switches.reduce((best, device) => (device[field] > (best?.[field] ?? 0) ? device : best), null);
+  savings.show(
+    policies.map(([name, field]) => ({
+      key: field,
+      cells: [
+        text(name),
+        bar(status[field].busiest, top),
+        number(format.load(status[field].busiest)),
+        optional(text(busiest(field)?.name ?? "")),
+        number(field === "load" ? "" : saving(status.load.busiest, status[field].busiest)),
+        optional(number(format.load(status[field].total))),
+      ],
+    })),
+  );
+}
+
+export function showTiles({ status, network, at }) {
+  const setup = [
+    status.domain && `domain ${status.domain}`,
+    `${status.policy} policy`,
+    `${status.mode} mode`,
+    `${status.epoch_seconds} s epoch`,
+    `up ${format.seconds(status.uptime_seconds)}`,
+    status.overruns && format.plural(status.overruns, "overrun"),
+  ];
+  setText(byId("setup"), setup.filter(Boolean).join("  ·  "));
+
+  const atLeast = status.unreadable_flows && status.bytes_per_second !== null ? "≥ " : "";
+  setText(byId("traffic"), atLeast + format.rate(status.bytes_per_second));
+  showTrend(at, status.bytes_per_second);
+
+  const switches = format.plural(status.switches, "switch", "switches");
+  setText(byId("active"), format.count(status.flows));
+  setText(byId("counts"), `${format.plural(status.hosts, "host")} on ${switches}`);
+
+  const quality = `Mean accuracy ${format.percent(status.accuracy)}`;
+  setText(byId("age"), status.flows ? format.seconds(status.max_age_seconds) : "–");
+  setText(byId("quality"), status.flows ? quality : "No flow to read");
+  setText(byId("fairness"), status.flows ? `load fairness ${format.percent(status.fairness)}` : "");
+  showSavings(status, network);
+}
