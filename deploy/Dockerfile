@@ -1,0 +1,15 @@
+# The controller, on os-ken. Build it from the top of the repository:
+#   docker build -f deploy/Dockerfile -t ryu-flowsampler .
+FROM python:3.11-slim AS build
+WORKDIR /src
+COPY pyproject.toml setup.cfg README.md ./
+COPY ryu_flowsampler ryu_flowsampler
+RUN python -m venv /opt/flowsampler && /opt/flowsampler/bin/pip install --no-cache-dir .
+
+FROM python:3.11-slim
+COPY --from=build /opt/flowsampler /opt/flowsampler
+ENV PATH=/opt/flowsampler/bin:$PATH
+USER 65534:65534
+EXPOSE 6653 19303
+ENTRYPOINT ["flowsampler"]
+CMD ["run"]

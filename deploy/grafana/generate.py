@@ -1,0 +1,235 @@
+"""Writes the Grafana dashboards: python deploy/grafana/generate.py [FOLDER]"""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import dashboard
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from parts import (
+    JOB,
+    TOP,
+    board,
+    figure,
+    gauge,
+    graph,
+    matrix,
+    quantiles,
+    rate,
+    top_switches,
+    with_end_names,
+)
+
+
+def sampling_load() -> dict[str, list]:
+    entries = "suffix: entries/s"
+    load = rate("switch_entries_read_total")
+    epoch = f"on (job, instance) group_left () {gauge('epoch_interval_seconds')}"
+    last_hop = f"max({gauge('switch_last_hop_flows')} / {epoch})"
+    poll_all = f"max({gauge('switch_flows')} / {epoch})"
+    answering = f"{gauge('switch_connected')} * {gauge('switch_responsive')}"
+    budget = f"({gauge('switch_budget_entries_per_second')} > 0)"
+    control = rate("switch_control_bytes_total")
+    return {
+        "Now": [
+            figure("Busiest switch", "The highest load on any switch.", entries, f"max({load})"),
+            figure(
+                "Saving against last-hop",
+                "The highest load that last-hop would cause, over the present one.",
+                "suffix:×",
+                f"{last_hop} / (max({load}) > 0)",
+            ),
+            figure(
+                "Saving against poll-all",
+                "The highest load that poll-all would cause, over the present one.",
+                "suffix:×",
+                f"{poll_all} / (max({load}) > 0)",
+            ),
+            figure(
+                "Fairness",
+                "Jain's index of load over capacity, at the least even controller. 100% is even.",
+                "percentunit",
+                f"min({gauge('load_fairness_ratio')})",
+            ),
+            figure("Switches answering", "Connected and responsive.", "short", f"sum({answering})"),
+            figure(
+                "Switches not answering",
+                "Disconnected, or answering no reads.",
+                "short",
+                f"sum(1 - {answering})",
+            ),
+        ],
+        "Load": [
+            graph(
+                "Load by switch",
+                f"Entries read from the {TOP} busiest switches.",
+                entries,
+                {"{{name}}": top_switches(load)},
+            ),
+            graph(
+                "Busiest switch, against other policies",
+                "The highest load, and what the other policies would make it on the same flows.",
+                entries,
+                {"this policy": f"max({load})", "last-hop": last_hop, "poll-all": poll_all},
+            ),
+            graph(
+                "Budget used",
+                "Load over budget, for switches that the devices file gives one.",
+                "percentunit",
+                {"{{name}}": top_switches(f"{load} / {budget}")},
+            ).no_value("No switch has a budget"),
+            graph(
+                "Fairness and accuracy",
+                "Jain's index of load over capacity, and the mean accuracy of reads.",
+                "percentunit",
+                {
+                    "fairness {{instance}}": gauge("load_fairness_ratio"),
+                    "accuracy {{instance}}": gauge("mean_accuracy_ratio"),
+                },
+            ).max(1),
+        ],
+        "Policy": [
+            graph(
+                "Counters",
+                f"Slots since a switch was last picked, for the {TOP} highest.",
+                "short",
+                {"{{name}}": top_switches(gauge("switch_counter"))},
+            ),
+            graph(
+                "Sampling cost",
+                "The sum of accuracy times counter along a path, as a mean over flows.",
+                "short",
+                {"{{instance}}": gauge("sampling_cost")},
+            ),
+        ],
+        "Control channel": [
+            graph(
+                "Control bytes",
+                "OpenFlow bytes sent to all switches and received from them.",
+                "Bps",
+                {"{{direction}}": f"sum by (direction) ({control})"},
+            ),
+            graph(
+                "Control bytes by switch",
+                f"Both ways, for the {TOP} highest.",
+                "Bps",
+                {"{{name}}": top_switches(control)},
+            ),
+            graph(
+                "Reads",
+                "Requests that the policy asked for, and extra ones.",
+                "reqps",
+                {"{{kind}}": f"sum by (kind) ({rate('reads_total')})"},
+            ),
+            graph(
+                "Reply latency",
+                "From a read to its reading.",
+                "s",
+                quantiles("reply_latency_seconds"),
+            ),
+        ],
+        "Controller": [
+            graph(
+                "Epoch duration",
+                "Time taken to plan and send an epoch's reads.",
+                "s",
+                quantiles("epoch_duration_seconds"),
+            ),
+            graph(
+                "Overruns, caps and faults",
+                "Late or skipped epochs, refusals by a cap, and faults of every kind.",
+                "cps",
+                {
+                    "overruns": f"sum({rate('epoch_overruns_total')})",
+                    "caps": f"sum({rate('cap_hits_total')})",
+                    "faults": f"sum({rate('faults_total')})",
+                },
+            ),
+        ],
+    }
+
+
+def traffic_matrix() -> dict[str, list]:
+    traffic = gauge("traffic_bytes_total")
+    pairs = f"sum by (src, dst) ({rate('traffic_bytes_total')})"
+    packets = f"sum({rate('traffic_packets_total')})"
+    joined = f"src_dst:flowsampler_traffic_bytes:rate1m{{{JOB}}}"
+    loss = gauge("link_loss_ratio")
+    age = gauge("matrix_age_seconds")
+    flows = {
+        kind: f"sum({gauge(f'{kind}_flows')})" for kind in ("active", "deferred", "unreadable")
+    }
+    return {
+        "Now": [
+            figure("Traffic", "Delivered to hosts.", "Bps", f"sum({rate('traffic_bytes_total')})"),
+            figure("Packets", "Delivered to hosts.", "pps", packets),
+            figure(
+                "Active flows", "A flow counts in each domain it crosses.", "short", flows["active"]
+            ),
+            figure("Hosts", "Hosts learned.", "short", f"sum({gauge('hosts')})"),
+            figure("Stalest reading", "Time since the stalest flow was read.", "s", f"max({age})"),
+            figure(
+                "Worst link loss", "Among links that carry traffic.", "percentunit", f"max({loss})"
+            ),
+        ],
+        "By edge switch": [
+            matrix("Matrix", "The present rate.", pairs, traffic),
+            graph(
+                "Top talkers",
+                f"The {TOP} largest pairs.",
+                "Bps",
+                {"{{from}} → {{to}}": with_end_names(f"topk({TOP}, {pairs})", traffic)},
+            ),
+            graph(
+                "Link loss",
+                f"The share of packets lost, on the {TOP} worst links.",
+                "percentunit",
+                {"{{from}}:{{src_port}} → {{to}}": with_end_names(f"topk({TOP}, {loss})", loss)},
+            ),
+        ],
+        "Freshness": [
+            graph(
+                "Age of the matrix",
+                "Time since the stalest flow was read.",
+                "s",
+                {"{{instance}}": age},
+            ),
+            graph(
+                "Flows",
+                "Deferred flows wait for a budget. Unreadable ones have no switch to be read at.",
+                "short",
+                flows,
+            ),
+        ],
+        "Across domains": [
+            matrix(
+                "Matrix of the whole network",
+                "All of the job's controllers, joined by the recording rules of rules.yml.",
+                joined,
+                joined,
+            )
+        ],
+    }
+
+
+def main(folder: Path) -> None:
+    boards = {
+        "sampling-load": ("Sampling load", sampling_load()),
+        "traffic-matrix": ("Traffic matrix", traffic_matrix()),
+    }
+    encoder = JSONEncoder(sort_keys=True, indent=2)
+    for name, (title, rows) in boards.items():
+        builder = board(f"flowsampler-{name}", title)
+        for row, panels in rows.items():
+            builder.with_row(dashboard.Row(row))
+            for panel in panels:
+                builder.with_panel(panel)
+        built = builder.build()
+        for number, panel in enumerate(built.panels, start=1):
+            panel.id_val = number
+        (folder / f"{name}.json").write_text(encoder.encode(built) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).with_name("dashboards"))

@@ -1,0 +1,91 @@
+# docs/operations.md says what to do about each alert.
+groups:
+  - name: flowsampler-alerts
+    rules:
+      - alert: FlowsamplerDown
+        expr: up{job="flowsampler"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Prometheus cannot scrape the controller at {{ $labels.instance }}.
+
+      - alert: FlowsamplerSwitchSilent
+        expr: flowsampler_switch_connected * flowsampler_switch_responsive == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Switch {{ $labels.dpid }} is disconnected or answers no reads.
+
+      - alert: FlowsamplerMatrixStale
+        expr: flowsampler_matrix_age_seconds > clamp_min(5 * flowsampler_epoch_interval_seconds, 5)
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: A flow has not been read for {{ $value | humanizeDuration }}.
+
+      - alert: FlowsamplerFlowsUnreadable
+        expr: flowsampler_unreadable_flows > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Flows with no switch that may be read: {{ $value }}."
+
+      # A handful of flows cannot be spread evenly, and costs little anyway.
+      - alert: FlowsamplerLoadUneven
+        expr: flowsampler_load_fairness_ratio < 0.5 and flowsampler_active_flows >= 10
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: A few switches bear most of the load; fairness is {{ $value | humanizePercentage }}.
+
+      # A full budget does no harm while other switches can take the rest of the reads.
+      - alert: FlowsamplerBudgetExhausted
+        expr: |
+          rate(flowsampler_switch_entries_read_total[5m])
+            / (flowsampler_switch_budget_entries_per_second > 0) >= 0.9
+          and on (job, instance) max_over_time(flowsampler_deferred_flows[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Switch {{ $labels.dpid }} uses {{ $value | humanizePercentage }} of its budget,
+            and flows wait to be read.
+
+      - alert: FlowsamplerLinkLossy
+        expr: flowsampler_link_loss_ratio > 0.05
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The link from {{ $labels.src }} port {{ $labels.src_port }} to {{ $labels.dst }}
+            loses {{ $value | humanizePercentage }} of its packets.
+
+      - alert: FlowsamplerEpochsOverrunning
+        expr: rate(flowsampler_epoch_overruns_total[5m]) * flowsampler_epoch_interval_seconds > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of epochs are late or skipped."
+
+      - alert: FlowsamplerCapReached
+        expr: increase(flowsampler_cap_hits_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The controller has reached its {{ $labels.cap }} setting.
+
+      - alert: FlowsamplerDevicesFileBad
+        expr: flowsampler_devices_file_ok == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The devices file is bad, and the last good one is still in force.

@@ -1,0 +1,153 @@
+# Cases for `promtool test rules`. Beside each series that must fire is one that must not.
+rule_files: [../../deploy/prometheus/alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a controller that is down, but not for one missed scrape or another job
+    interval: 1m
+    input_series:
+      - {series: 'up{job="flowsampler",instance="a"}', values: 1 0 0}
+      - {series: 'up{job="flowsampler",instance="b"}', values: 1 1 0}
+      - {series: 'up{job="node",instance="c"}', values: 0 0 0}
+    alert_rule_test:
+      - alertname: FlowsamplerDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: flowsampler, instance: a}
+            exp_annotations: {summary: Prometheus cannot scrape the controller at a.}
+
+  - name: a switch that is disconnected or mute, but not one that has just reconnected
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_switch_connected{dpid="1"}', values: 1 0 0}
+      - {series: 'flowsampler_switch_responsive{dpid="1"}', values: 1 1 1}
+      - {series: 'flowsampler_switch_connected{dpid="2"}', values: 1 1 1}
+      - {series: 'flowsampler_switch_responsive{dpid="2"}', values: 1 0 0}
+      - {series: 'flowsampler_switch_connected{dpid="3"}', values: 0 0 1}
+      - {series: 'flowsampler_switch_responsive{dpid="3"}', values: 0 0 1}
+    alert_rule_test:
+      - alertname: FlowsamplerSwitchSilent
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, dpid: "1"}
+            exp_annotations: {summary: Switch 1 is disconnected or answers no reads.}
+          - exp_labels: {severity: warning, dpid: "2"}
+            exp_annotations: {summary: Switch 2 is disconnected or answers no reads.}
+
+  - name: staleness is judged by the epoch, and never under five seconds
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_matrix_age_seconds{instance="a"}', values: 30x5}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="a"}', values: 1x5}
+      - {series: 'flowsampler_matrix_age_seconds{instance="slow"}', values: 30x5}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="slow"}', values: 60x5}
+      - {series: 'flowsampler_matrix_age_seconds{instance="fast"}', values: 2x5}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="fast"}', values: 0.1x5}
+    alert_rule_test:
+      - {alertname: FlowsamplerMatrixStale, eval_time: 1m, exp_alerts: []}
+      - alertname: FlowsamplerMatrixStale
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: A flow has not been read for 30s.}
+
+  - name: flows that cannot be read
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_unreadable_flows{instance="a"}', values: 3x6}
+      - {series: 'flowsampler_unreadable_flows{instance="b"}', values: 0x6}
+    alert_rule_test:
+      - alertname: FlowsamplerFlowsUnreadable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "Flows with no switch that may be read: 3."}
+
+  - name: uneven load, but not on a nearly idle network
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_load_fairness_ratio{instance="a"}', values: 0.2x16}
+      - {series: 'flowsampler_active_flows{instance="a"}', values: 200x16}
+      - {series: 'flowsampler_load_fairness_ratio{instance="idle"}', values: 0.2x16}
+      - {series: 'flowsampler_active_flows{instance="idle"}', values: 2x16}
+      - {series: 'flowsampler_load_fairness_ratio{instance="even"}', values: 0.8x16}
+      - {series: 'flowsampler_active_flows{instance="even"}', values: 200x16}
+    alert_rule_test:
+      - alertname: FlowsamplerLoadUneven
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a}
+            exp_annotations: {summary: A few switches bear most of the load; fairness is 20%.}
+
+  - name: a full budget that makes flows wait, but not a roomy, a zero or a harmless one
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_deferred_flows{instance="a"}', values: 4x20}
+      - {series: 'flowsampler_switch_entries_read_total{instance="a",dpid="1"}', values: 0+120x20}
+      - {series: 'flowsampler_switch_budget_entries_per_second{instance="a",dpid="1"}', values: 2x20}
+      - {series: 'flowsampler_switch_entries_read_total{instance="a",dpid="2"}', values: 0+120x20}
+      - {series: 'flowsampler_switch_budget_entries_per_second{instance="a",dpid="2"}', values: 4x20}
+      - {series: 'flowsampler_switch_entries_read_total{instance="a",dpid="3"}', values: 0+1x20}
+      - {series: 'flowsampler_switch_budget_entries_per_second{instance="a",dpid="3"}', values: 0x20}
+      - {series: 'flowsampler_deferred_flows{instance="b"}', values: 0x20}
+      - {series: 'flowsampler_switch_entries_read_total{instance="b",dpid="4"}', values: 0+120x20}
+      - {series: 'flowsampler_switch_budget_entries_per_second{instance="b",dpid="4"}', values: 2x20}
+    alert_rule_test:
+      - alertname: FlowsamplerBudgetExhausted
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, dpid: "1"}
+            exp_annotations: {summary: "Switch 1 uses 100% of its budget, and flows wait to be read."}
+
+  - name: a lossy link, in its lossy direction only
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_link_loss_ratio{src="1",src_port="2",dst="2",dst_port="1"}', values: 0.25x6}
+      - {series: 'flowsampler_link_loss_ratio{src="2",src_port="1",dst="1",dst_port="2"}', values: 0.02x6}
+    alert_rule_test:
+      - alertname: FlowsamplerLinkLossy
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, src: "1", src_port: "2", dst: "2", dst_port: "1"}
+            exp_annotations: {summary: The link from 1 port 2 to 2 loses 25% of its packets.}
+
+  - name: overruns as a share of the epochs that were due, but not one bad moment
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_epoch_overruns_total{instance="a"}', values: 0+15x20}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="a"}', values: 1x20}
+      - {series: 'flowsampler_epoch_overruns_total{instance="fast"}', values: 0+15x20}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="fast"}', values: 0.1x20}
+      - {series: 'flowsampler_epoch_overruns_total{instance="once"}', values: 0x15 60x4}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="once"}', values: 1x20}
+    alert_rule_test:
+      - alertname: FlowsamplerEpochsOverrunning
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: 25% of epochs are late or skipped.}
+
+  - name: a cap fires at its first hit, and clears five minutes after its last
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_cap_hits_total{cap="max_flows"}', values: 0 0 1x10}
+      - {series: 'flowsampler_cap_hits_total{cap="max_hosts"}', values: 7x12}
+    alert_rule_test:
+      - alertname: FlowsamplerCapReached
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, cap: max_flows}
+            exp_annotations: {summary: The controller has reached its max_flows setting.}
+      - {alertname: FlowsamplerCapReached, eval_time: 8m, exp_alerts: []}
+
+  - name: a devices file that stays bad
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_devices_file_ok{instance="a"}', values: 0x6}
+      - {series: 'flowsampler_devices_file_ok{instance="mended"}', values: 0 0 0 1x3}
+    alert_rule_test:
+      - alertname: FlowsamplerDevicesFileBad
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The devices file is bad, and the last good one is still in force."}
