@@ -15,7 +15,16 @@ from sampler import Sampler, run_sampler
 
 from ryu_flowsampler.arrays import Floats
 
-PAGE_ROUTES = ("/",)
+# What the live page asks for when it opens, in export/page/snapshot.js.
+PAGE_ROUTES = (
+    "/",
+    "/api/v1/status",
+    "/healthz",
+    "/api/v1/switches?limit=5000",
+    "/api/v1/links?limit=40000",
+    "/api/v1/matrix?by=host&sort=rate&limit=1000",
+    "/api/v1/flows?sort=rate&limit=50",
+)
 ENDS_PER_STEP, END_STEP_SECONDS = 500, 0.05
 
 

@@ -102,15 +102,17 @@ class Agent:
             return
         instructions = message[48 + match_length + -match_length % 8 :]
         ports = wire.output_ports(instructions[8:])
-        if command != wire.ADD or table or hard or flags & wire.RESET_COUNTS:
+        if command != wire.ADD or table or hard:
             raise wire.Unsupported("a flow-mod that is neither a plain add nor a plain delete")
         if instructions[:2] != _APPLY_ACTIONS or len(ports) != 1:
             raise wire.Unsupported("a rule without exactly one output")
 
-        # A rule added over an identical one keeps its counters and restarts its duration.
+        # A rule added over an identical one restarts its duration, but not its counters.
         rule = switch.table.rules.get((priority, match))
         if rule:
             switch.table.remove(rule)
+            if flags & wire.RESET_COUNTS:
+                rule.packets -= rule.count(self.network.now)
         else:
             rule = self._new_rule(switch, priority, match)
         if (rule.flow is None) != (ports[0] == wire.TO_CONTROLLER):

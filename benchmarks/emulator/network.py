@@ -77,10 +77,10 @@ class Network:
             self.tell(switch, wire.packet_in(port, rule.priority == 0, rule.cookie, frame))
 
     def leave(self, switch: Switch, port: int, frame: bytes) -> None:
+        if port == wire.LOCAL or port in switch.down:
+            return
         if port not in switch.ports:
             raise wire.Unsupported(f"output to port {port:#x}")
-        if port in switch.down:
-            return
         peer = switch.ports[port]
         if not isinstance(peer, Host):
             self.arrive(*peer, frame)
