@@ -26,7 +26,7 @@ _LEAST_SLACK = 0.01
 
 
 class Balanced(StateIndependent):
-    """The scheduler calls `assign`. `choose` is the same aim for paths that meet no others."""
+    """The scheduler calls `assign`. `shares` is the same aim on a path that meets no other."""
 
     _solver: _Solver | None = None
 
@@ -43,10 +43,6 @@ class Balanced(StateIndependent):
         most = self._headroom() / phi.shape[-1]
         rank = np.argsort(np.argsort(-phi[..., ::-1], kind="stable"))[..., ::-1]
         return np.clip(1 - rank * most, 0, most)
-
-    def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
-        edges = self.shares(phi, p).cumsum(axis=1)[:, :-1]
-        return (edges <= rng.random((len(n), 1))).sum(axis=1)
 
     def _headroom(self) -> float:
         return 1 + max(_SLACK_USED * self.options.slack, _LEAST_SLACK)

@@ -1,0 +1,155 @@
+"""The networks that the simulator runs on: from a paths file, or routed over a graph."""
+
+from __future__ import annotations
+
+import logging
+import random
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ryu_flowsampler.devices import Device, DeviceFile, parse_dpid
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.spreadsheet import SEPARATORS, read_rows
+from ryu_flowsampler.text import printable, read_text
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+LOG = logging.getLogger(__name__)
+
+MAX_BYTES = 32_000_000
+MAX_FLOWS = 200_000
+MAX_SWITCHES = 20_000
+MAX_HOPS = 4_000_000
+MAX_LABEL = 200
+
+_COLUMN_TITLE = re.compile(r"(source|src|destination|dst|flow|paths?|via|switches|hops? ?\d*)")
+
+Route = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Switches are known by their place in `labels`."""
+
+    title: str
+    labels: list[str]
+    flows: list[Route]
+    #: Returns the path of a flow that replaces one that has ended.
+    new_flow: Callable[[random.Random], Route]
+    gateways: tuple[int, ...] = ()
+    devices: dict[int, Device] = field(default_factory=dict)
+
+    def device(self, switch: int) -> Device:
+        return self.devices.get(switch) or Device()
+
+
+def from_paths(path: str | Path) -> Network:
+    """Read a file that has one flow a line: its switches, from source to destination."""
+    text = read_text(path, MAX_BYTES)
+    numbers: dict[str, int] = {}
+    labels: list[str] = []
+    flows, hops = [], 0
+    try:
+        for row, cells in _flow_rows(text):
+            for cell in cells:
+                if numbers.setdefault(cell.casefold(), len(labels)) == len(labels):
+                    if len(cell) > MAX_LABEL or not cell.isprintable():
+                        raise InputError(
+                            f"row {row}: a switch's name must be up to {MAX_LABEL} printable "
+                            f"characters, not {cell[:40]!r}"
+                        )
+                    labels.append(cell)
+            flows.append(tuple(numbers[cell.casefold()] for cell in cells))
+            if len(set(flows[-1])) < len(cells):
+                raise InputError(f"row {row}: a path may cross a switch only once")
+            hops += len(cells)
+            _check_size(len(flows), len(labels), hops)
+        if not flows:
+            raise InputError("there are no flows: write one a line, such as s1,s2,s3")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Network(Path(path).name, labels, flows, lambda rng: rng.choice(flows))
+
+
+def from_graph(graph: nx.Graph, flows: int | None, seed: int) -> Network:
+    """Route the graph's own demands on shortest paths, or else `flows` between random switches."""
+    import networkx as nx
+
+    nodes = list(graph)
+    number = {node: place for place, node in enumerate(nodes)}
+
+    @cache
+    def next_hops(destination: int) -> list[int]:
+        towards = [destination] * len(nodes)
+        for node, parent in nx.bfs_predecessors(graph, nodes[destination]):
+            towards[number[node]] = number[parent]
+        return towards
+
+    def route(source: int, destination: int) -> Route:
+        towards, path = next_hops(destination), [source]
+        while path[-1] != destination:
+            path.append(towards[path[-1]])
+        return tuple(path)
+
+    demands = [(number[a], number[b]) for a, b in graph.graph["demands"]] if flows is None else []
+
+    def new_flow(rng: random.Random) -> Route:
+        return route(*(rng.choice(demands) if demands else rng.sample(range(len(nodes)), 2)))
+
+    count = len(demands) or (10 * len(nodes) if flows is None else flows)
+    if not 1 <= count <= MAX_FLOWS:
+        raise InputError(f"the number of flows must be from 1 to {MAX_FLOWS:,}, not {count}")
+    if not demands and min(count, len(nodes)) * len(nodes) > 25_000_000:
+        raise InputError("random flows need flows, or switches, times switches up to 25,000,000")
+    rng, routes, hops = random.Random(seed), [], 0
+    for flow in range(count):
+        routes.append(route(*demands[flow]) if demands else new_flow(rng))
+        hops += len(routes[-1])
+        _check_size(count, len(nodes), hops)
+    gateways = tuple(number[node] for node in graph.graph["gateways"])
+    return Network(graph.graph["name"], [f"s{node}" for node in nodes], routes, new_flow, gateways)
+
+
+def with_devices(network: Network, path: str | Path) -> Network:
+    """Apply a devices file. A switch's label is a row's name, or spells its dpid as 12 or s12."""
+    file = DeviceFile(path)
+    named = {device.name.casefold(): dpid for dpid, device in file.devices.items() if device.name}
+    dpids = {}
+    for switch, label in enumerate(network.labels):
+        dpid = parse_dpid(label.lower().removeprefix("s"))
+        dpid = dpid if dpid in file.devices else named.get(label.casefold())
+        if dpid is not None:
+            dpids[switch] = dpid
+    for row in file.unmatched(dpids.values()):
+        LOG.warning("%s: %s matches no switch", printable(str(path)), row)
+    return replace(network, devices={switch: file.devices[dpid] for switch, dpid in dpids.items()})
+
+
+def _flow_rows(text: str) -> list[tuple[int, list[str]]]:
+    """Return each flow's row number and switches, without a title or a header above them."""
+    if text.count("\n") > 4 * MAX_FLOWS:
+        raise InputError(f"the simulator takes up to {MAX_FLOWS:,} flows")
+    separator = max(SEPARATORS, key=text.count)
+    if separator not in text:
+        separator = " "
+    rows = [(row, [cell for cell in cells if cell]) for row, cells in read_rows(text, separator)]
+    rows = [(row, cells) for row, cells in rows if not cells[0].startswith(("#", "sep="))]
+    for place, (row, cells) in enumerate(rows[:5]):
+        is_title = len(cells) == 1 and " " in cells[0] and text.count(cells[0]) == 1
+        if not (is_title or all(_COLUMN_TITLE.fullmatch(cell.lower()) for cell in cells)):
+            return rows[place:]
+        LOG.warning("row %d is taken for a title, not a flow: %r", row, cells[0][:40])
+    return rows[5:]
+
+
+def _check_size(flows: int, switches: int, hops: int) -> None:
+    if flows > MAX_FLOWS or switches > MAX_SWITCHES or hops > MAX_HOPS:
+        raise InputError(
+            f"the simulator takes up to {MAX_FLOWS:,} flows, {MAX_SWITCHES:,} switches "
+            f"and {MAX_HOPS:,} hops in all"
+        )
