@@ -18,6 +18,12 @@ class StateIndependent(Policy):
         """Return each switch's chance of being drawn. The last axis is the path."""
         raise NotImplementedError
 
+    def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
+        if (phi == phi[:1]).all() and (p == p[:1]).all():
+            phi, p = phi[:1], p[:1]  # Copies of one path have one distribution.
+        edges = self.shares(phi, p).cumsum(axis=1)[:, :-1]
+        return (edges <= rng.random((len(n), 1))).sum(axis=1)
+
 
 class Uniform(StateIndependent):
     """Any switch, with equal chance."""
@@ -60,12 +66,6 @@ class Weighted(StateIndependent):
         v = ((1 + offsets) / slopes).min(axis=-1, keepdims=True)
         shares = np.maximum(v * slope - offset, 0)
         return shares / shares.sum(axis=-1, keepdims=True)
-
-    def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
-        if (phi == phi[:1]).all() and (p == p[:1]).all():
-            phi, p = phi[:1], p[:1]  # Copies of one path need only one sort.
-        edges = self.shares(phi, p).cumsum(axis=1)[:, :-1]
-        return (edges <= rng.random((len(n), 1))).sum(axis=1)
 
 
 class LastHop(StateIndependent):

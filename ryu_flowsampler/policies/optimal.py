@@ -74,7 +74,7 @@ class Optimal(Policy):
         return self._table(self._problems(phi[None], p[None]).tobytes(), 1)
 
     def work(self, seconds: float) -> None:
-        """Solve the problems whose tables have lately been missed most often."""
+        """Solve the problems whose tables have been missed most often."""
         deadline = perf_counter() + seconds
         while (self._solving or self._wanted) and perf_counter() < deadline:
             if self._solving is None:
@@ -86,8 +86,6 @@ class Optimal(Policy):
                 self._keep(problem, iteration.actions())
                 self._wanted.pop(problem, None)
                 self._solving = None
-        # Whatever is still needed will be asked for again; the rest has drifted out of date.
-        self._wanted.clear()
 
     def _problems(self, phi: Floats, p: Floats) -> Floats:
         if self.live:
