@@ -1,6 +1,7 @@
 """What the tests on real Mininet share."""
 
 import contextlib
+import re
 import time
 
 import pytest
@@ -62,3 +63,44 @@ def assert_final_totals(controller, received):
             assert row["bytes"] == pytest.approx(count.bytes, rel=0.01), key
 
     eventually(check, timeout=20)
+
+
+def switch_numbers(dpids):
+    return [int(dpid, 16) for dpid in dpids]
+
+
+def flow_of(controller, key):
+    """The one active flow of a pair, once the controller shows it."""
+    route = f"/api/v1/flows?src={key[0]}&dst={key[1]}"
+    (flow,) = wait_for(lambda: controller.get(route)["flows"], f"a flow of {key}")
+    return flow
+
+
+class ReadLog:
+    """The flow statistics requests that the switches themselves see, from `ovs-ofctl snoop`."""
+
+    _REQUEST = re.compile(r"^(\S+ \S+): OFPST_FLOW request", re.MULTILINE)
+
+    def __init__(self, lab, folder):
+        self._files = {switch: folder / f"s{switch}.snoop" for switch in lab.graph}
+        for switch, path in self._files.items():
+            control = folder / f"s{switch}.ctl"
+            with path.open("w") as file:
+                command = [
+                    "ovs-ofctl",
+                    "--timestamp",
+                    f"--unixctl={control}",
+                    "snoop",
+                    f"s{switch}",
+                ]
+                lab.popen(command, stdout=file, stderr=file)
+            wait_for(control.exists, "ovs-ofctl to connect", interval=0.02)
+
+    def switches(self):
+        """The switch of each request so far, in order."""
+        found = [
+            (stamp, switch)
+            for switch, path in self._files.items()
+            for stamp in self._REQUEST.findall(path.read_text())
+        ]
+        return [switch for _, switch in sorted(found)]

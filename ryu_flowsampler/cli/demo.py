@@ -1,0 +1,167 @@
+"""`flowsampler demo`: a Mininet network, the controller and IoT traffic, watched live."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import networkx as nx
+from rich.console import Console
+from rich.live import Live
+
+from mininet_topos import graphs, streams
+from mininet_topos.controller import Controller
+from mininet_topos.lab import HTTP_PORT, Lab
+from mininet_topos.relay import LOOPBACK
+from mininet_topos.sandbox import PRIVATE, LabError
+from mininet_topos.waiting import wait_for
+from ryu_flowsampler.cli import demo_view, doctor
+from ryu_flowsampler.cli.demo_view import Watch
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
+from ryu_flowsampler.settings import Settings
+from ryu_flowsampler.text import printable
+
+_IDLE_TIMEOUT = 4  # short, so that the final counts come soon after the traffic stops
+_PLAIN_INTERVAL = 5  # seconds between progress lines, when the output is not a terminal
+_PROMETHEUS_PORT = 9090
+_PROMETHEUS_CONFIG = doctor.PROJECT / "deploy/prometheus/prometheus.yml"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--topo",
+        default="mesh,12",
+        metavar="NAME[,ARG...]",
+        help=f"{', '.join(graphs.GENERATORS)}, with arguments as for mn, such as grid,3,4 or "
+        "topohub,sndlib/geant (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--policy",
+        default=Settings().policy,
+        metavar="NAME",
+        help=f"{', '.join(POLICY_NAMES)}, or package.module:Class (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--duration",
+        default="30",
+        metavar="SECONDS",
+        help="how long the traffic runs; 0 runs until Ctrl-C (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--prometheus", action="store_true", help="also start Prometheus, scraping the controller"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    duration = _duration(args.duration)
+    graph = graphs.parse(args.topo)
+    make_policy(args.policy)  # a bad name should not have to wait for the network
+    _check_machine(args.prometheus)
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 100
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _demonstrate(console, graph, args.policy, duration, args.prometheus)
+    except (LabError, TimeoutError, ConnectionResetError) as error:
+        lines = f"flowsampler: the demo failed: {error}".splitlines()
+        print(*map(printable, lines), sep="\n", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _duration(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if (seconds := float(text)) == 0 or seconds >= 2:
+            return seconds or math.inf
+    raise InputError(f"--duration is {text!r}: it must be 2 seconds or more, or 0 for no end")
+
+
+def _check_machine(prometheus: bool) -> None:
+    findings = doctor.lab_findings()
+    if prometheus:
+        findings.append(doctor.tools("prometheus", "prometheus"))
+        if not _PROMETHEUS_CONFIG.exists():
+            raise InputError("--prometheus needs the deploy folder: run scripts/demo in a clone")
+    for text, remedy in findings:
+        if remedy:
+            raise InputError(f"the demo cannot run: {text}; to mend it: {remedy}")
+    if os.geteuid() != 0:
+        raise InputError("the demo needs root, to make network namespaces: run it with sudo")
+
+
+def _demonstrate(
+    console: Console, graph: nx.Graph, policy: str, duration: float, prometheus: bool
+) -> None:
+    size = f"{len(graph)} switches, {graph.number_of_edges()} links"
+    console.print(f"Starting Open vSwitch and Mininet: {printable(graph.name)} ({size})")
+    with Lab(graph) as lab:
+        console.print(f"Starting the controller with the policy {printable(policy)}")
+        controller = lab.controller(
+            [sys.executable, "-m", "ryu_flowsampler", "run"],
+            {"policy": policy, "idle_timeout": _IDLE_TIMEOUT},
+            page_port=HTTP_PORT,
+        ).wait_for_links()
+        console.print(f"Live page:  {controller.url}/", style="bold")
+        if prometheus:
+            console.print(f"Prometheus: {_start_prometheus(lab)}/", style="bold")
+
+        mix = streams.iot_mix(graph)
+        span = f"for {duration:g} s" if duration < math.inf else "until Ctrl-C"
+        console.print(f"Sending {len(mix)} streams of IoT traffic {span}")
+        traffic = lab.traffic(mix)
+        watch = Watch(controller, policy, duration)
+        with contextlib.suppress(KeyboardInterrupt):  # the first Ctrl-C only ends the traffic
+            _follow(console, controller, watch)
+
+        console.print("Stopping the traffic, and waiting for the switches' final counts")
+        traffic.stop()
+        wait_for(lambda: not controller.get("/api/v1/status")["flows"], "the flows to end")
+        console.print(demo_view.summary(watch, controller.matrix(), traffic.received()))
+
+
+def _start_prometheus(lab: Lab) -> str:
+    """It runs inside the lab, where the controller has its usual address."""
+    process = lab.popen(
+        [
+            "prometheus",
+            f"--config.file={_PROMETHEUS_CONFIG}",
+            f"--storage.tsdb.path={PRIVATE}/prometheus",
+            f"--web.listen-address={LOOPBACK}:{_PROMETHEUS_PORT}",
+            "--log.level=error",
+        ],
+        stdout=subprocess.DEVNULL,
+    )
+
+    def listening() -> bool:
+        if process.poll() is not None:
+            raise LabError(f"Prometheus exited with status {process.returncode}")
+        with lab.socket() as trial:
+            return trial.connect_ex((LOOPBACK, _PROMETHEUS_PORT)) == 0
+
+    wait_for(listening, "Prometheus to listen")
+    return f"http://{LOOPBACK}:{lab.expose(_PROMETHEUS_PORT, preferred=_PROMETHEUS_PORT)}"
+
+
+def _follow(console: Console, controller: Controller, watch: Watch) -> None:
+    live = console.is_terminal and not console.is_dumb_terminal
+    line_due = _PLAIN_INTERVAL
+    with contextlib.ExitStack() as stack:
+        if live:
+            screen = stack.enter_context(Live(console=console, screen=True, auto_refresh=False))
+        while watch.elapsed < watch.duration:
+            time.sleep(0.5)
+            controller.check_running()
+            watch.update()
+            if live:
+                screen.update(demo_view.dashboard(watch, *console.size), refresh=True)
+            elif watch.elapsed >= line_due:
+                console.print(demo_view.progress_line(watch))
+                line_due += _PLAIN_INTERVAL

@@ -1,0 +1,208 @@
+"""What the demo shows: a dashboard while it runs, and the estimate beside the truth at its end."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from rich.bar import Bar
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from mininet_topos.controller import Controller
+from mininet_topos.traffic import Count, Pair
+from ryu_flowsampler.text import printable
+
+_SUMMARY_ROWS = 20
+_SIDE_BY_SIDE_WIDTH = 80
+
+
+class Watch:
+    """The controller's latest figures, and each switch's mean load since the traffic began.
+
+    The API's `load` is a mean over the rate window, while its figures for last-hop and poll-all
+    are of the moment. Here all three are means over the same time, so they can be compared.
+    """
+
+    def __init__(self, controller: Controller, policy: str, duration: float) -> None:
+        self.url, self.policy, self.duration = controller.url, printable(policy), duration
+        self.elapsed = 0.0
+        self.pairs: list[dict[str, Any]] = []
+        self._controller = controller
+        self._before = {each["dpid"]: each["entries_read"] for each in self._switches()}
+        self._began = time.monotonic()
+        self._entries: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+
+    def update(self) -> None:
+        switches = self._switches()
+        self.pairs = self._controller.get("/api/v1/matrix")["pairs"]
+        step = time.monotonic() - self._began - self.elapsed
+        self.elapsed += step
+        for each in switches:
+            name = printable(each["name"])
+            self._entries["read"][name] = each["entries_read"] - self._before[each["dpid"]]
+            self._entries["last-hop"][name] += each["last_hop_load"] * step
+            self._entries["poll-all"][name] += each["poll_all_load"] * step
+
+    def loads(self, kind: str = "read") -> dict[str, float]:
+        """Entries a second by switch: those `read`, or those of `last-hop` or `poll-all`."""
+        return {name: entries / self.elapsed for name, entries in self._entries[kind].items()}
+
+    def busiest(self, kind: str = "read") -> float:
+        return max(self.loads(kind).values(), default=0.0)
+
+    def _switches(self) -> list[dict[str, Any]]:
+        return self._controller.get("/api/v1/switches")["switches"]
+
+
+def progress_line(watch: Watch) -> str:
+    total = sum(pair["bytes"] or 0 for pair in watch.pairs)
+    return (
+        f"{watch.elapsed:4.0f} s  {len(watch.pairs)} pairs  {_size(total):>8}  "
+        f"busiest switch {watch.busiest():.1f} reads/s"
+    )
+
+
+def dashboard(watch: Watch, width: int, height: int) -> RenderableType:
+    clock = f"{watch.elapsed:.0f} s"
+    if watch.duration < math.inf:
+        clock += f" of {watch.duration:g}"
+    body = Table.grid(expand=True, padding=(0, 3))
+    rows = height - 8
+    if width >= _SIDE_BY_SIDE_WIDTH:
+        body.add_column()
+        body.add_column(ratio=1)
+        body.add_row(_matrix(watch, rows), _loads(watch, rows, width >= 100))
+    else:
+        rows = (rows - 3) // 2
+        body.add_row(Group(_matrix(watch, rows), "", _loads(watch, rows, True)))
+    return Group(
+        Text.assemble(
+            ("flowsampler", "bold"), f"  {watch.policy}  {clock}  ", ("Ctrl-C ends", "dim")
+        ),
+        Text.assemble("Live page: ", (f"{watch.url}/", "bold cyan")),
+        "",
+        body,
+        "",
+        Text.assemble(
+            "Busiest switch: ",
+            (f"{watch.busiest():.1f} reads/s", "bold green"),
+            f"; last-hop would need {watch.busiest('last-hop'):.1f}",
+            f" and poll-all {watch.busiest('poll-all'):.1f}",
+        ),
+    )
+
+
+def summary(
+    watch: Watch, matrix: Mapping[Pair, Mapping[str, Any]], received: Mapping[Pair, Count]
+) -> RenderableType:
+    parts = ["", _estimates(matrix, received)]
+    if watch.busiest("last-hop"):
+        table = _table(f"Reads a second, over {watch.elapsed:.0f} s", "Policy")
+        for column in ("Busiest switch", "All switches"):
+            table.add_column(column, justify="right")
+        for kind in ("read", "last-hop", "poll-all"):
+            table.add_row(
+                f"{watch.policy} (measured)" if kind == "read" else f"{kind} (same flows)",
+                f"{watch.busiest(kind):.1f}",
+                f"{sum(watch.loads(kind).values()):.1f}",
+                style="bold green" if kind == "read" else None,
+            )
+        parts += ["", table]
+    return Group(*parts)
+
+
+def _estimates(
+    matrix: Mapping[Pair, Mapping[str, Any]], received: Mapping[Pair, Count]
+) -> RenderableType:
+    """Every pair that either side knows, so that traffic missed or invented would show."""
+    rows = [
+        (pair, matrix.get(pair, {}).get("bytes") or 0, received.get(pair, Count()).bytes)
+        for pair in {**matrix, **received}
+    ]
+    rows = sorted((row for row in rows if row[1] or row[2]), key=lambda row: -row[2])
+    table = _table("The matrix beside what the receivers got", "Source", "Destination")
+    for column in ("Estimated bytes", "Received bytes", "Error"):
+        table.add_column(column, justify="right")
+
+    def add(labels: Pair, some: list[tuple[Pair, int, int]], style: str | None = None) -> None:
+        estimate, truth = sum(row[1] for row in some), sum(row[2] for row in some)
+        error = f"{estimate / truth - 1:+.2%}" if truth else "-"
+        table.add_row(*map(printable, labels), f"{estimate:,.0f}", f"{truth:,}", error, style=style)
+
+    for row in rows[:_SUMMARY_ROWS]:
+        add(row[0], [row])
+    if rest := rows[_SUMMARY_ROWS:]:
+        add((f"{len(rest)} more", ""), rest)
+    add(("Total", ""), rows, "bold")
+    errors = [abs(estimate / truth - 1) for _, estimate, truth in rows if truth]
+    return Group(table, f"Greatest error in any pair: {max(errors, default=0):.2%}")
+
+
+def _matrix(watch: Watch, room: int) -> Table:
+    table = _table("Traffic matrix", "Source", "Destination")
+    for column, width in (("Total", 8), ("Rate", 10)):
+        table.add_column(column, justify="right", width=width)
+    shown = _fitting(watch.pairs, room)
+    for pair in shown:
+        rate = pair["bytes_per_second"]
+        table.add_row(
+            printable(pair["src"]),
+            printable(pair["dst"]),
+            _size(pair["bytes"] or 0),
+            "-" if rate is None else f"{_size(rate)}/s",
+        )
+    if len(shown) < len(watch.pairs):
+        table.add_row(f"{len(watch.pairs) - len(shown)} more", style="dim")
+    return table
+
+
+def _loads(watch: Watch, room: int, with_poll_all: bool) -> Table:
+    """Bars share the scale of the busiest switch under poll-all, so the saving can be seen."""
+    others = {kind: watch.loads(kind) for kind in ("last-hop", "poll-all")[: 1 + with_poll_all]}
+    table = _table("Reads a second at each switch", "Switch")
+    table.expand = True
+    table.add_column("Reads", justify="right")
+    table.add_column("", ratio=1)
+    for kind in others:
+        table.add_column(kind, justify="right", style="dim")
+    loads = watch.loads()
+    scale = max(watch.busiest(), watch.busiest("poll-all")) or 1
+    names = list(loads) if len(loads) <= room else sorted(loads, key=lambda name: -loads[name])
+    shown = _fitting(names, room)
+    for name in shown:
+        bar = Bar(scale, 0, loads[name], color="green")
+        table.add_row(name, f"{loads[name]:.1f}", bar, *(f"{o[name]:.1f}" for o in others.values()))
+    if len(shown) < len(names):
+        table.add_row(f"{len(names) - len(shown)} more", style="dim")
+    return table
+
+
+def _fitting(rows: list, room: int) -> list:
+    """The first rows, leaving a line to count the rest if there are too many."""
+    return rows if len(rows) <= room else rows[: max(room - 1, 1)]
+
+
+def _table(title: str, *columns: str) -> Table:
+    table = Table(
+        title=title,
+        title_justify="left",
+        title_style="bold",
+        header_style="cyan",
+        box=None,
+        pad_edge=False,
+    )
+    for column in columns:
+        table.add_column(column, no_wrap=True)
+    return table
+
+
+def _size(count: float) -> str:
+    for unit, scale in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= scale:
+            return f"{count / scale:.1f} {unit}"
+    return f"{count:.0f} B"
