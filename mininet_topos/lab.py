@@ -150,7 +150,8 @@ class Lab:
             transaction += ["--", f"--id=@c{switch}", "create", "Controller"]
             transaction += [f'target="{controller.target}"', "max_backoff=1000"]
             transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
-        self.run(transaction)
+        if controller.switches:
+            self.run(transaction)
         return controller
 
     def traffic(self, streams: Iterable[Stream], seed: int = 0) -> Traffic:

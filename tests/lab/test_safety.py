@@ -55,10 +55,7 @@ def test_a_switch_without_openflow_13_is_named_in_the_log_and_the_rest_work(make
     lab = make_lab(graphs.line(3))
     lab.run("ovs-vsctl set Bridge s3 protocols=OpenFlow10")
     controller = lab.controller(settings={"idle_timeout": 2})
-    wait_for(
-        lambda: any("switch" in x and "OpenFlow 1.3" in x for x in controller.log.splitlines()),
-        "a line about the version",
-    )
+    wait_for(lambda: "does not speak OpenFlow 1.3" in controller.log, "a line about it")
     wait_for(lambda: controller.get("/api/v1/status")["links"] == 2, "the other link")
     traffic = lab.traffic([Stream("h1", "h2", 100)])
     wait_for_arrivals(traffic, 100)

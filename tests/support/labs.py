@@ -56,11 +56,11 @@ def assert_final_totals(controller, received):
     def check():
         matrix = controller.matrix()
         for key, count in received.items():
-            assert key in matrix
+            assert key in matrix, f"{key} is not in the matrix"
             row = matrix[key]
             assert row["flows"] == 0, f"{key} has not ended"
-            assert row["packets"] == pytest.approx(count.packets, rel=0.01), key
-            assert row["bytes"] == pytest.approx(count.bytes, rel=0.01), key
+            estimate = row["packets"], row["bytes"]
+            assert estimate == pytest.approx(count, rel=0.01), f"{key}: {estimate} for {count}"
 
     eventually(check, timeout=20)
 
