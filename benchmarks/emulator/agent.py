@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from emulator import wire
+from emulator import ledger, wire
 from emulator.network import Network, Switch
 from emulator.table import Flow, Rule
 
@@ -18,7 +18,6 @@ class Tally:
     """Totals over all switches."""
 
     control_bytes: int = 0
-    requests: int = 0
     entries: int = 0
 
 
@@ -30,11 +29,19 @@ class Agent:
 
     def handle(self, switch: Switch, data: bytes) -> bytes:
         """Act on the whole messages in `data`, and return the rest."""
-        at = 0
+        at = one_by_one_until = 0
         while len(data) - at >= wire.HEADER.size:
             _, kind, length, xid = wire.HEADER.unpack_from(data, at)
             if at + length > len(data):
                 break
+            is_request = kind == wire.MULTIPART_REQUEST and at >= one_by_one_until
+            if is_request and (run := ledger.READS.match(data, at)):
+                if replies := switch.table.answer(run[0], self.network.now):
+                    switch.outbox += replies
+                    self.tally.entries += len(run[0]) // length
+                    at = run.end()
+                    continue
+                one_by_one_until = run.end()
             message = data[at : at + length]
             at += length
             if kind == wire.MULTIPART_REQUEST:
@@ -67,15 +74,9 @@ class Agent:
         out_port, cookie, mask, match_length = wire.FLOW_STATS_FIELDS.unpack_from(message)
         if out_port != wire.ANY_PORT:
             raise wire.Unsupported("a read by output port")
-        if mask == wire.EXACT and match_length == 4:
-            rules = switch.table.by_cookie.get(cookie, [])
-        else:
-            rules = switch.table.select(cookie, mask, message[48 : 48 + match_length])
-        self.tally.requests += 1
+        rules = switch.table.select(cookie, mask, message[48 : 48 + match_length])
         self.tally.entries += len(rules)
         now = self.network.now
-        if len(rules) == 1:
-            return wire.part(wire.FLOW_STATS, xid, rules[0].entry(now))
         return wire.multipart(wire.FLOW_STATS, xid, [rule.entry(now) for rule in rules])
 
     def _packet_out(self, switch: Switch, message: bytes) -> None:
@@ -106,6 +107,8 @@ class Agent:
             raise wire.Unsupported("a flow-mod that is neither a plain add nor a plain delete")
         if instructions[:2] != _APPLY_ACTIONS or len(ports) != 1:
             raise wire.Unsupported("a rule without exactly one output")
+        if len(message) + wire.MULTIPART.size > ledger.REPLY_SIZE:
+            raise wire.Unsupported("a rule with so long a match")
 
         # A rule added over an identical one restarts its duration, but not its counters.
         rule = switch.table.rules.get((priority, match))
@@ -125,7 +128,7 @@ class Agent:
             self.network.changed.add(rule.flow)
 
     def _new_rule(self, switch: Switch, priority: int, match: bytes) -> Rule:
-        fields = wire.match_fields(match)
+        fields = dict(wire.match_fields(match))
         port = fields.pop(wire.IN_PORT, None)
         addresses = fields.pop(wire.IPV4_SRC, b"") + fields.pop(wire.IPV4_DST, b"")
         flow = self.network.by_addresses.get(addresses)
@@ -134,4 +137,4 @@ class Agent:
             if not fields.items() <= own.items():
                 raise wire.Unsupported("a rule that does not match its flow's packets")
         in_port = int.from_bytes(port, "big") if port else None
-        return Rule(switch.dpid, flow, priority, match, in_port)
+        return Rule(switch.table, flow, priority, match, in_port)

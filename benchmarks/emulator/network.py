@@ -16,7 +16,7 @@ RETRY_SECONDS = 2.0
 class Switch:
     def __init__(self, dpid: int) -> None:
         self.dpid = dpid
-        self.table = Table()
+        self.table = Table(dpid)
         self.ports: dict[int, Host | tuple[Switch, int]] = {}
         self.down: set[int] = set()
         self.outbox = bytearray()
@@ -69,9 +69,10 @@ class Network:
 
     def arrive(self, switch: Switch, port: int, frame: bytes) -> None:
         flow = self._flow_of(frame)
-        rule = flow.rule_at(switch.dpid, port) if flow else None
+        rule = flow.rule_at(switch.table, port) if flow else None
         if rule:
             rule.packets += 1
+            switch.table.stale.add(rule)
             self.leave(switch, rule.out_port, frame)
         elif rule := switch.table.catch(frame):
             self.tell(switch, wire.packet_in(port, rule.priority == 0, rule.cookie, frame))
@@ -93,10 +94,10 @@ class Network:
         return self.by_addresses.get(frame[26:34]) if frame[12:14] == wire.IPV4 else None
 
     def remove(self, rule: Rule, reason: int) -> None:
-        switch = self.switches[rule.dpid - 1]
-        switch.table.remove(rule)
+        switch = self.switches[rule.table.dpid - 1]
         if rule.flow and rule in rule.flow.path:
             self.interrupt(rule.flow)
+        switch.table.remove(rule)
         if rule.flags & wire.SEND_FLOW_REMOVED:
             self.tell(switch, rule.removed(reason, self.now))
 
@@ -126,7 +127,7 @@ class Network:
     def _trace(self, flow: Flow) -> list[Rule]:
         switch, port = self.switches[flow.src.dpid - 1], flow.src.port
         path: list[Rule] = []
-        while (rule := flow.rule_at(switch.dpid, port)) and rule not in path:
+        while (rule := flow.rule_at(switch.table, port)) and rule not in path:
             if rule.out_port in switch.down:
                 break
             path.append(rule)

@@ -66,14 +66,14 @@ class Emulator:
     def revive_flows(self) -> None:
         """Put the expired rules back, so that another monitor finds the very same tables."""
         for rule in self.expired:
-            self.network.switches[rule.dpid - 1].table.add(rule)
+            rule.table.add(rule)
         self.expired.clear()
         self.network.changed.update(self.network.flows)
 
     def fail_busiest_link(self) -> int:
         """Take down the link with the most flows one way, and return its flows both ways."""
         switches, flows = self.network.switches, self.network.flows
-        use = Counter((rule.dpid, rule.out_port) for flow in flows for rule in flow.path[:-1])
+        use = Counter((rule.table.dpid, rule.out_port) for flow in flows for rule in flow.path[:-1])
         dpid, port = use.most_common(1)[0][0]
         peer = switches[dpid - 1].ports[port]
         assert not isinstance(peer, Host)

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from emulator import wire
+from emulator.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,17 @@ class Flow(Counter):
     def follow(self, path: list[Rule], now: float) -> None:
         for rule in self.path:
             rule.set_rate(0.0, now)
+            rule.table.stale.add(rule)
         for rule in path:
             rule.set_rate(self.demand, now)
+            rule.table.stale.add(rule)
         self.set_rate(self.demand if path else 0.0, now)
         self.path = path
 
-    def rule_at(self, dpid: int, in_port: int) -> Rule | None:
+    def rule_at(self, table: Table, in_port: int) -> Rule | None:
         best = None
         for rule in self.rules:
-            if rule.dpid != dpid or rule.in_port not in (None, in_port):
+            if rule.table is not table or rule.in_port not in (None, in_port):
                 continue
             if best is None or rule.priority > best.priority:
                 best = rule
@@ -78,15 +81,16 @@ class Rule(Counter):
     """`flow` is None in a rule that sends to the controller, whose counters stay at zero."""
 
     __slots__ = (
-        "dpid", "flow", "priority", "match", "in_port",
+        "table", "row", "flow", "priority", "match", "in_port",
         "cookie", "idle", "flags", "out_port", "added", "tail",
     )  # fmt: skip
 
     def __init__(
-        self, dpid: int, flow: Flow | None, priority: int, match: bytes, in_port: int | None
+        self, table: Table, flow: Flow | None, priority: int, match: bytes, in_port: int | None
     ) -> None:
         super().__init__(flow.size if flow else 0)
-        self.dpid = dpid
+        self.table = table
+        self.row = 0
         self.flow = flow
         self.priority = priority
         self.match = match
@@ -97,7 +101,7 @@ class Rule(Counter):
 
     def entry(self, now: float) -> bytes:
         age = now - self.added
-        packets = self.packets + int(self.rate * (now - self.since))
+        packets = self.count(now)
         head = wire.ENTRY.pack(
             48 + len(self.tail), 0, int(age), int(age % 1 * 1e9), self.priority, self.idle, 0,
             self.flags, self.cookie, packets, packets * self.size,
@@ -117,20 +121,36 @@ class Rule(Counter):
 class Table:
     """Rules by priority and match and, as in Open vSwitch, by exact cookie."""
 
-    def __init__(self) -> None:
+    def __init__(self, dpid: int) -> None:
+        self.dpid = dpid
         self.rules: dict[tuple[int, bytes], Rule] = {}
         self.by_cookie: dict[int, list[Rule]] = {}
         self.to_controller: list[Rule] = []
+        self.ledger = Ledger()
+        # The rules that have changed since they were copied into the ledger.
+        self.stale: set[Rule] = set()
 
     def add(self, rule: Rule) -> None:
         self.rules[rule.priority, rule.match] = rule
         self.by_cookie.setdefault(rule.cookie, []).append(rule)
         (rule.flow.rules if rule.flow else self.to_controller).append(rule)
+        rule.row = self.ledger.take_row()
+        self.stale.add(rule)
 
     def remove(self, rule: Rule) -> None:
         del self.rules[rule.priority, rule.match]
         self.by_cookie[rule.cookie].remove(rule)
         (rule.flow.rules if rule.flow else self.to_controller).remove(rule)
+        self.ledger.free_row(rule.row)
+        self.stale.discard(rule)
+
+    def answer(self, reads: bytes, now: float) -> bytes | None:
+        for rule in self.stale:
+            reply = wire.part(wire.FLOW_STATS, 0, rule.entry(now))
+            state = (rule.packets, rule.rate, rule.since, rule.size, rule.added)
+            self.ledger.write(rule.row, reply, *state)
+        self.stale.clear()
+        return self.ledger.answer(reads, now)
 
     def select(self, cookie: int, mask: int, match: bytes) -> list[Rule]:
         """Return the rules that have this cookie and at least these match fields."""

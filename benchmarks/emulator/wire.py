@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 VERSION = 4
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = 0, 1, 2, 3
@@ -99,7 +100,8 @@ def packet_in(in_port: int, missed: bool, cookie: int, frame: bytes) -> bytes:
     return _PACKET_IN.pack(*header, NO_BUFFER, size, not missed, 0, cookie, *match) + frame
 
 
-def match_fields(match: bytes) -> dict[bytes, bytes]:
+@lru_cache(maxsize=4096)
+def match_fields(match: bytes) -> Mapping[bytes, bytes]:
     """Return the values in an unpadded ofp_match, by OXM header."""
     fields = {}
     at = 4
@@ -110,7 +112,8 @@ def match_fields(match: bytes) -> dict[bytes, bytes]:
     return fields
 
 
-def output_ports(actions: bytes) -> list[int]:
+@lru_cache(maxsize=4096)
+def output_ports(actions: bytes) -> Sequence[int]:
     if len(actions) % _OUTPUT.size:
         raise Unsupported("an action other than output")
     ports = []
