@@ -109,9 +109,11 @@ def _demonstrate(
             {"policy": policy, "idle_timeout": _IDLE_TIMEOUT},
             page_port=HTTP_PORT,
         ).wait_for_links()
-        console.print(f"Live page:  {controller.url}/", style="bold")
+        addresses = {"Live page": f"{controller.url}/"}
         if prometheus:
-            console.print(f"Prometheus: {_start_prometheus(lab)}/", style="bold")
+            addresses["Prometheus"] = f"{_start_prometheus(lab)}/"
+        for name, url in addresses.items():
+            console.print(f"{name}: {url}", style="bold")
 
         mix = streams.iot_mix(graph)
         span = f"for {duration:g} s" if duration < math.inf else "until Ctrl-C"
@@ -119,7 +121,7 @@ def _demonstrate(
         traffic = lab.traffic(mix)
         watch = Watch(controller, policy, duration)
         with contextlib.suppress(KeyboardInterrupt):  # the first Ctrl-C only ends the traffic
-            _follow(console, controller, watch)
+            _follow(console, controller, watch, addresses)
 
         console.print("Stopping the traffic, and waiting for the switches' final counts")
         traffic.stop()
@@ -150,7 +152,9 @@ def _start_prometheus(lab: Lab) -> str:
     return f"http://{LOOPBACK}:{lab.expose(_PROMETHEUS_PORT, preferred=_PROMETHEUS_PORT)}"
 
 
-def _follow(console: Console, controller: Controller, watch: Watch) -> None:
+def _follow(
+    console: Console, controller: Controller, watch: Watch, addresses: dict[str, str]
+) -> None:
     live = console.is_terminal and not console.is_dumb_terminal
     line_due = _PLAIN_INTERVAL
     with contextlib.ExitStack() as stack:
@@ -161,7 +165,7 @@ def _follow(console: Console, controller: Controller, watch: Watch) -> None:
             controller.check_running()
             watch.update()
             if live:
-                screen.update(demo_view.dashboard(watch, *console.size), refresh=True)
+                screen.update(demo_view.dashboard(watch, addresses, *console.size), refresh=True)
             elif watch.elapsed >= line_due:
                 console.print(demo_view.progress_line(watch))
                 line_due += _PLAIN_INTERVAL

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from rich.bar import Bar
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -19,6 +18,7 @@ from ryu_flowsampler.text import printable
 
 _SUMMARY_ROWS = 20
 _SIDE_BY_SIDE_WIDTH = 80
+_MATRIX_WIDTH = 48
 
 
 class Watch:
@@ -29,7 +29,7 @@ class Watch:
     """
 
     def __init__(self, controller: Controller, policy: str, duration: float) -> None:
-        self.url, self.policy, self.duration = controller.url, printable(policy), duration
+        self.policy, self.duration = printable(policy), duration
         self.elapsed = 0.0
         self.pairs: list[dict[str, Any]] = []
         self._controller = controller
@@ -67,24 +67,25 @@ def progress_line(watch: Watch) -> str:
     )
 
 
-def dashboard(watch: Watch, width: int, height: int) -> RenderableType:
+def dashboard(watch: Watch, addresses: Mapping[str, str], width: int, height: int) -> Group:
     clock = f"{watch.elapsed:.0f} s"
     if watch.duration < math.inf:
         clock += f" of {watch.duration:g}"
-    body = Table.grid(expand=True, padding=(0, 3))
     rows = height - 8
+    body: RenderableType
     if width >= _SIDE_BY_SIDE_WIDTH:
-        body.add_column()
-        body.add_column(ratio=1)
-        body.add_row(_matrix(watch, rows), _loads(watch, rows, width >= 100))
+        body = Table.grid(padding=(0, 3))
+        body.add_row(_matrix(watch, rows), _loads(watch, rows, width - _MATRIX_WIDTH))
     else:
         rows = (rows - 3) // 2
-        body.add_row(Group(_matrix(watch, rows), "", _loads(watch, rows, True)))
+        body = Group(_matrix(watch, rows), "", _loads(watch, rows, width))
     return Group(
         Text.assemble(
-            ("flowsampler", "bold"), f"  {watch.policy}  {clock}  ", ("Ctrl-C ends", "dim")
+            ("flowsampler", "bold"), f"   {watch.policy}   {clock}   ", ("Ctrl-C ends", "dim")
         ),
-        Text.assemble("Live page: ", (f"{watch.url}/", "bold cyan")),
+        Text("   ").join(
+            Text.assemble(f"{name}: ", (url, "bold cyan")) for name, url in addresses.items()
+        ),
         "",
         body,
         "",
@@ -161,24 +162,25 @@ def _matrix(watch: Watch, room: int) -> Table:
     return table
 
 
-def _loads(watch: Watch, room: int, with_poll_all: bool) -> Table:
-    """Bars share the scale of the busiest switch under poll-all, so the saving can be seen."""
-    others = {kind: watch.loads(kind) for kind in ("last-hop", "poll-all")[: 1 + with_poll_all]}
+def _loads(watch: Watch, room: int, width: int) -> Table:
+    """Each bar has a shadow that shows the same switch under last-hop."""
+    loads, last_hop, poll_all = map(watch.loads, ("read", "last-hop", "poll-all"))
+    others = {"last-hop": last_hop, **({"poll-all": poll_all} if width >= 55 else {})}
+    length = min(max(width - 15 - 10 * len(others), 4), 30)
+    scale = length / (max(watch.busiest(), watch.busiest("last-hop")) or 1)
     table = _table("Reads a second at each switch", "Switch")
-    table.expand = True
     table.add_column("Reads", justify="right")
-    table.add_column("", ratio=1)
+    table.add_column("", width=length)
     for kind in others:
         table.add_column(kind, justify="right", style="dim")
-    loads = watch.loads()
-    scale = max(watch.busiest(), watch.busiest("poll-all")) or 1
     names = list(loads) if len(loads) <= room else sorted(loads, key=lambda name: -loads[name])
     shown = _fitting(names, room)
     for name in shown:
-        bar = Bar(scale, 0, loads[name], color="green")
+        cells, shadow = (round(each[name] * scale) for each in (loads, last_hop))
+        bar = Text.assemble(("█" * cells, "green"), ("░" * (shadow - cells), "dim"))
         table.add_row(name, f"{loads[name]:.1f}", bar, *(f"{o[name]:.1f}" for o in others.values()))
     if len(shown) < len(names):
-        table.add_row(f"{len(names) - len(shown)} more", style="dim")
+        table.add_row(f"+{len(names) - len(shown)}", style="dim")
     return table
 
 

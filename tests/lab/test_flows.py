@@ -19,9 +19,13 @@ def test_a_rate_that_doubles_or_stops_shows_in_three_epochs_and_settles_in_the_w
     stream = Stream("h1", "h4", rate=100, size=100)
     lab.traffic([stream])
 
+    def row():
+        return controller.matrix()[pair(lab, "h1", "h4")]
+
     def rate_after(epochs):
         wait_epochs(controller, epochs)
-        return controller.matrix()[pair(lab, "h1", "h4")]["bytes_per_second"]
+        wait_for(lambda: row()["age_seconds"] < 0.3, "that epoch's reading", interval=0.02)
+        return row()["bytes_per_second"]
 
     # A change comes in mid-epoch, so the window is clear of it one epoch later.
     assert rate_after(window + 1) == pytest.approx(10_000, rel=0.05)

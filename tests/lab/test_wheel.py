@@ -25,7 +25,7 @@ def install_wheel(folder):
     shutil.rmtree(source)
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
     pip = [sys.executable, "-m", "pip", "--python", venv / "bin/python"]
-    subprocess.run([*pip, "install", "--no-compile", *folder.glob("*.whl")], check=True)
+    subprocess.run([*pip, "install", "-qq", "--no-compile", *folder.glob("*.whl")], check=True)
     return venv / "bin"
 
 
