@@ -4,11 +4,11 @@ import { colour, ramp } from "./colours.js";
 import * as format from "./format.js";
 import { LOSSY } from "./graph.js";
 
-const FADED = 0.3;
+const VEIL = 0.45;
 const TRAFFIC_STEPS = 8;
 const LONGEST_NAME = 18;
 // With less room than this for a node, in pixels, only the nodes that matter most are named.
-const ROOM_FOR_NAMES = 34;
+const ROOM_FOR_NAMES = 28;
 const FEW = 4;
 
 function stroke(pen, segments, style, width, dashes = []) {
@@ -186,11 +186,16 @@ export function paint(canvas, scene) {
   const { nodes, marked, path, readAt, room } = scene;
   const isMarked = (node) => marked.has(node.id);
 
-  pen.globalAlpha = path.length ? FADED : 1;
   paintEdges(pen, scene);
-  pen.globalAlpha = 1;
   paintLoss(pen, scene);
   for (const node of nodes) if (!isMarked(node)) paintNode(pen, node, false);
+  if (path.length) {
+    // A veil over all that is painted so far makes the path stand out.
+    pen.globalAlpha = VEIL;
+    pen.fillStyle = colour("card");
+    pen.fillRect(0, 0, canvas.clientWidth, canvas.clientHeight);
+    pen.globalAlpha = 1;
+  }
   paintPath(pen, path);
   for (const node of nodes.filter(isMarked)) {
     paintNode(pen, node, true);

@@ -17,7 +17,7 @@ export const pause = (status) => Math.min(Math.max(1000, status.flows / 20), 10_
 /** The map's rows are the bulk of what is fetched: about 700 of them a second are allowed. */
 function networkIsDue(network, status) {
   if (!network || network.connected !== status.switches) return true;
-  return performance.now() - network.at > (status.switches + status.links) / 0.7;
+  return performance.now() - network.fetched > (status.switches + status.links) / 0.7;
 }
 
 async function fetchNetwork(status) {
@@ -25,7 +25,7 @@ async function fetchNetwork(status) {
   const links = await get("links", { limit: LIMITS.links });
   const byDpid = new Map(switches.switches.map((device) => [device.dpid, device]));
   return {
-    at: performance.now(),
+    fetched: performance.now(),
     connected: status.switches,
     switches: switches.switches,
     links: links.links,
@@ -48,11 +48,13 @@ async function fetchPicked({ src, dst, id }, sort) {
 export async function fetchSnapshot(view, last) {
   const { by, sort, q, pick } = view;
   const status = await get("status");
+  const network = networkIsDue(last?.network, status) ? await fetchNetwork(status) : last.network;
   return {
     view,
     status,
+    network,
+    networkAge: (performance.now() - network.fetched) / 1000,
     running: await epochsRun(),
-    network: networkIsDue(last?.network, status) ? await fetchNetwork(status) : last.network,
     matrix: await get("matrix", { by, sort, q, limit: LIMITS.pairs }),
     flows: await get("flows", { sort, q, limit: LIMITS.flows }),
     picked: pick?.by === "host" ? await fetchPicked(pick, sort) : null,

@@ -10,7 +10,7 @@ import { Viewport } from "./viewport.js";
 
 // In pixels: how near the pointer must come, and the room for a node at which names are easy to read.
 const REACH = 5;
-const READABLE = 40;
+const READABLE = 48;
 
 function distanceToEdge(x, y, { from, to }) {
   const [dx, dy] = [to.x - from.x, to.y - from.y];
@@ -71,6 +71,8 @@ export class Topology {
     const empty = this.#graph.nodes.size === 0;
     byId("map-empty").hidden = !empty;
     byId("zoom").hidden = empty;
+    const age = format.seconds(snapshot.networkAge);
+    setText(byId("map-age"), snapshot.networkAge < 2 ? "" : `${age} old`);
     const { pick } = snapshot.view;
     if (pick && pick !== last?.view.pick && !pick.onMap) this.#bringIntoView(markedBy(snapshot));
     this.#repaint();
@@ -81,7 +83,7 @@ export class Topology {
     if (!places.length) return;
     this.#viewport.zoomBy(0);
     const { project, room } = this.#projection();
-    if (room < READABLE / 2) this.#viewport.frame(places.map(project), READABLE / room);
+    if (room < READABLE / 3) this.#viewport.frame(places.map(project), READABLE / room);
   }
 
   /** In a dense mesh a node has far less room than a hop is long. */
@@ -110,7 +112,7 @@ export class Topology {
     const { project, room } = this.#projection();
     const shade = document.querySelector("[name=shade]:checked").value;
     const topLoad = Math.max(0, ...network.switches.map((device) => device[shade]));
-    const largest = Math.min(Math.max(room * 0.3, 3.5), 15);
+    const largest = Math.min(Math.max(room * 0.28, 3.5), 15);
 
     const nodes = new Map();
     for (const node of this.#graph.nodes.values()) {

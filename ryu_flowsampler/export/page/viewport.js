@@ -1,6 +1,6 @@
 // Pan and zoom of a canvas, by pointer, wheel and keyboard.
 
-const MARGIN = { x: 44, y: 38 };
+const MARGIN = { x: 52, y: 38 };
 const MOST_PIXELS_A_HOP = 150;
 const MOST_STRETCH = 1.6;
 const MOST_ZOOM = 60;
@@ -71,10 +71,9 @@ export class Viewport {
       (fit) => Math.min(fit, MOST_STRETCH * Math.min(...fits)) * this.#zoom,
     );
     const middleX = clientWidth * (0.5 - this.#centre[0] * this.#zoom);
-    const middleY =
-      clientHeight * (0.5 - this.#centre[1] * this.#zoom);
+    const middleY = clientHeight * (0.5 - this.#centre[1] * this.#zoom);
     return {
-      hop: Math.sqrt(scaleX * scaleY),
+      hop: Math.min(scaleX, scaleY),
       project: ([x, y]) => [
         middleX + (x - width / 2) * scaleX,
         middleY + (y - height / 2) * scaleY,
