@@ -94,7 +94,7 @@ def sampling_load() -> dict[str, list]:
                 "Counters",
                 f"Slots since a switch was last picked, for the {TOP} highest.",
                 "short",
-                {"{{name}}": top_switches(gauge("switch_counter"))},
+                {"{{name}}": top_switches(gauge("switch_slots_since_read"))},
             ),
             graph(
                 "Sampling cost",

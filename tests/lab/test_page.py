@@ -1,0 +1,264 @@
+"""The live page in headless Chromium: on a real lab, and at 1,000 switches on a stand-in."""
+
+import csv
+import time
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+from selenium.webdriver import ActionChains, Keys
+
+from mininet_topos import graphs
+from mininet_topos.streams import Stream
+from mininet_topos.waiting import eventually, wait_for
+from tests.support.browser import Page, chromium, prefer, resize
+from tests.support.labs import running_lab, wait_for_arrivals
+from tests.support.large_api import dpid, large_api, mesh
+
+MARKUP = "<img src=x onerror=alert(1)><b>&amp;"
+CAMERA, SENSOR, GATEWAY = "10.0.0.4", "10.0.0.3", "10.0.0.1"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("page")
+
+
+@pytest.fixture(scope="module")
+def browser(folder):
+    with chromium(folder) as browser:
+        yield browser
+
+
+@pytest.fixture(scope="module")
+def site(folder):
+    (folder / "devices.csv").write_text(f"dpid,name,budget\n1,{MARKUP},\n2,relay,25\n")
+    with running_lab(graphs.line(4)) as lab:
+        settings = {"epoch": 0.5, "devices": folder / "devices.csv"}
+        controller = lab.controller(settings=settings).wait_for_links()
+        streams = [Stream("h4", "h1", rate=100, size=1000), Stream("h3", "h1", rate=20, size=100)]
+        wait_for_arrivals(lab.traffic(streams))
+        yield SimpleNamespace(lab=lab, controller=controller)
+
+
+@pytest.fixture
+def page(browser, site):
+    page = Page(browser, site.controller.url)
+    wait_for(lambda: len(page.heat()) == 2, "both pairs")
+    yield page
+    assert page.errors() == []
+
+
+@pytest.fixture
+def api():
+    with large_api() as api:
+        yield api
+
+
+def download(page, folder, name):
+    file = folder / "downloads" / name
+    page.find("#csv").click()
+    wait_for(lambda: file.exists() and file.stat().st_size, "the download")
+    return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines()))
+
+
+@pytest.mark.lab
+def test_it_shows_who_talks_to_whom_at_the_rate_that_is_sent(page):
+    def check():
+        assert page.text("#state") == "Live"
+        rates = {pair: text.split() for pair, text in page.heat().items()}
+        assert [unit for *_, unit in rates.values()] == ["kB/s", "kB/s"]
+        assert float(rates[CAMERA, GATEWAY][0]) == pytest.approx(100, rel=0.1)
+        assert float(rates[SENSOR, GATEWAY][0]) == pytest.approx(2, rel=0.1)
+        talkers = [row[0] for row in page.rows("talkers")]
+        assert talkers == [f"{CAMERA} → {GATEWAY}", f"{SENSOR} → {GATEWAY}"]
+
+    eventually(check)
+
+
+@pytest.mark.lab
+def test_it_sets_load_beside_the_budget_and_the_other_policies(page):
+    # Two flows, each read twice a second, end at switch 1 and cross switches 2 and 3.
+    def check():
+        loads = {row[0]: row[3:] for row in page.rows("loads")}
+        assert loads[MARKUP] == ["–", "4.0", "4.0"]
+        assert loads["relay"] == ["25.0", "0", "4.0"]
+        ours, last_hop, _ = page.rows("saving")
+        assert last_hop[2:4] == ["4.0", MARKUP]
+        assert 1 <= float(ours[2]) < 3
+        assert float(last_hop[4].rstrip("×")) == pytest.approx(4 / float(ours[2]), abs=0.2)
+
+    eventually(check)
+
+
+@pytest.mark.lab
+def test_a_flow_picked_by_keyboard_shows_its_path_and_where_it_was_read(page):
+    assert page.map_pixels("ink") == 0
+    wait_for(lambda: page.rows("flows")[0][0].startswith(CAMERA), "the camera to lead")
+    page.find("#flows [tabindex='0']").send_keys(Keys.ARROW_DOWN, Keys.ENTER)
+
+    def check():
+        assert page.text("#picked-title") == f"{SENSOR} → {GATEWAY}"
+        assert page.texts("#hops span:first-child") == ["s3", "relay", MARKUP]
+        assert len(page.texts("#hops .read")) == 1
+        assert not page.text("#hops .read span + span").startswith("0")
+        assert page.map_pixels("ink") > 100
+
+    eventually(check)
+    ActionChains(page.browser).send_keys(Keys.ESCAPE).perform()
+    wait_for(lambda: not page.texts("#picked"), "the pick to clear")
+
+
+@pytest.mark.lab
+def test_markup_in_a_name_stays_text_everywhere(page):
+    page.choose("switch")
+    wait_for(lambda: page.heat().keys() == {("s3", MARKUP), ("s4", MARKUP)}, "the switches' names")
+    ActionChains(page.browser).move_to_element(page.find("#heat td.pair")).click().perform()
+    page.wait_for_text("#tooltip", f"s3 → {MARKUP}")
+    page.wait_for_text("#picked-title", f"s3 → {MARKUP}")
+    page.find("#find").send_keys("<IMG")
+    assert [row[0] for row in page.rows("loads")] == [MARKUP]
+    assert page.texts("img[src=x], td b, th b, #tooltip b, #picked b") == []
+
+
+@pytest.mark.lab
+def test_a_search_narrows_the_matrix_the_flows_and_the_download(page, folder):
+    page.find("#search").send_keys(SENSOR)
+    wait_for(lambda: page.heat().keys() == {(SENSOR, GATEWAY)}, "the search")
+    assert [row[0] for row in page.rows("flows")] == [f"{SENSOR} → {GATEWAY}"]
+    rows = download(page, folder, "matrix-by-host.csv")
+    assert [(row["src"], row["dst"]) for row in rows] == [(SENSOR, GATEWAY)]
+    page.find("#search").send_keys("99")
+    page.wait_for_text("#heat-empty", "Nothing matches")
+
+
+@pytest.mark.lab
+def test_a_lossy_link_is_marked_on_the_map_in_both_themes(page, site):
+    assert page.map_pixels("bad") == 0
+    site.lab.set_loss("s3", "s2", 0.3)
+    backgrounds = set()
+    for scheme in ("dark", "light"):
+        prefer(page.browser, scheme)
+        wait_for(lambda: page.map_pixels("bad") > 20, f"the loss in the {scheme} theme")
+        backgrounds.add(page.find("body").value_of_css_property("background-color"))
+    site.lab.set_loss("s3", "s2", 0)
+    assert len(backgrounds) == 2
+
+
+@pytest.mark.lab
+def test_it_goes_from_token_to_no_switches_to_live_to_lost_and_back(browser, make_lab, folder):
+    lab = make_lab(graphs.line(2))
+    controller = lab.controller(settings={"http_token": "open-sesame"}, switches=[])
+    page = Page(browser, controller.url)
+    page.wait_for_text("#state", "Token needed")
+    page.find("#token").send_keys("wrong", Keys.ENTER)
+    page.wait_for_text("#refused", "refused")
+    page.find("#token").send_keys("open-sesame", Keys.ENTER)
+    page.wait_for_text("#state", "No switches yet")
+
+    for switch in ("s1", "s2"):
+        lab.run(["ovs-vsctl", "set-controller", switch, controller.target])
+    wait_for(lambda: controller.get("/api/v1/status")["links"] == 2, "the link")
+    lab.traffic([Stream("h1", "h2")])
+    page.choose("switch")
+    wait_for(lambda: ("s1", "s2") in page.heat(), "the pair")
+    assert [row["src"] for row in download(page, folder, "matrix-by-switch.csv")] == [dpid(0)]
+
+    controller.kill()
+    page.wait_for_text("#state", "Controller lost")
+    assert "The figures below are from" in page.text("#notices")
+    assert ("s1", "s2") in page.heat()
+    controller.start()
+    page.wait_for_text("#state", "Live")
+
+
+def test_a_thousand_switches_are_drawn_searched_and_picked_within_limits(browser, api):
+    page = Page(browser, api.url)
+    wait_for(lambda: page.map_pixels("load-2") > 1000, "the switches")
+    assert "of 5,000 pairs" in page.text("#heat-note")
+    assert len(page.texts("*")) < 6000
+
+    page.find("#find").send_keys("node-777")
+    page.find("#loads tbody tr").click()
+    page.wait_for_text("#picked-title", "node-777")
+
+    def it_is_in_the_middle_of_the_map():
+        ActionChains(browser).move_to_element(page.find("#map")).move_by_offset(1, 0).perform()
+        assert "node-777" in page.text("#tooltip")
+
+    eventually(it_is_in_the_middle_of_the_map)
+
+    for value in ("bytes", "rate", "bytes"):
+        page.choose(value)
+    page.wait_for_text("#heat-top", "GB")
+    assert api.overlaps == 0
+    assert all(int(query["limit"]) <= 1000 for route, query in api.requests if route == "matrix")
+    routes = [route for route, _ in api.requests]
+    assert routes.count("links") < routes.count("status")
+    assert page.errors() == []
+
+
+def test_the_layout_of_a_large_mesh_keeps_links_short_and_switches_apart(browser, api):
+    Page(browser, api.url)
+    script = """const [edges, done] = arguments;
+        const worker = new Worker("page/layout.js", { type: "module" });
+        worker.onmessage = ({ data }) => done(data.points);
+        worker.postMessage({ edges, before: Array(1000).fill(null) });"""
+    edges = np.array(mesh().edges)
+    first, second = (browser.execute_async_script(script, edges.tolist()) for _ in range(2))
+    assert first == second
+    points = np.array(first)
+    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    assert lengths.max() < 2 * np.median(lengths)
+    assert pdist(points).min() > np.median(lengths) / 3
+
+
+def test_unknown_stale_and_unattributed_figures_say_so(browser, api):
+    unreadable, stale = api.rows["flows"][:2]
+    unreadable.update(bytes_per_second=None, readable=False, unreadable=1)
+    stale.update(age_seconds=42)
+    api.rows["switches"][9]["responsive"] = False
+    rule = {"dpid": dpid(4), "table": 0, "priority": 7, "match": MARKUP, "reason": "prefix"}
+    api.rows["unattributed"].append({**rule, "bytes": 2500, "packets": None})
+    api.status.update(mode="observe", max_age_seconds=42, unreadable_flows=1)
+    api.status["caps_reached"].append("max_flows")
+
+    page = Page(browser, api.url)
+    page.wait_for_text("#state", "Stale figures")
+    for words in ("42 s", "node-9 (silent)", "1 flow cannot be read", "max_flows"):
+        assert words in page.text("#notices")
+    assert page.heat()[unreadable["src"], unreadable["dst"]] == "unknown"
+    assert page.rows("talkers")[0][2:] == ["unknown", "≥ 1 GB"]
+    assert page.texts("#heat .stale") == ["500 kB/s"]
+    assert page.rows("unattributed") == [
+        ["node-4", "0", "7", MARKUP, "prefix", "2.5 kB", "unknown"]
+    ]
+    api.healthy = False
+    page.wait_for_text("#state", "Epochs stopped")
+
+
+def test_a_hidden_tab_asks_for_nothing_until_it_is_shown(browser, api):
+    page = Page(browser, api.url)
+    page.wait_for_text("#state", "Live")
+    script = """const [value] = arguments;
+        Object.defineProperty(document, "hidden", { value, configurable: true });
+        document.dispatchEvent(new Event("visibilitychange"));"""
+    browser.execute_script(script, True)
+    hidden = len(api.requests)
+    page.choose("bytes")
+    time.sleep(2)  # only time can show that nothing happens
+    assert all(query.get("sort") != "bytes" for _, query in api.requests[hidden:])
+    browser.execute_script(script, False)
+    page.wait_for_text("#heat-top", "GB")
+
+
+def test_a_phone_needs_no_sideways_scrolling(browser, api):
+    page = Page(browser, api.url)
+    page.wait_for_text("#state", "Live")
+    resize(browser, 380, 800)
+    spill = "const root = document.documentElement; return root.scrollWidth - root.clientWidth"
+    try:
+        wait_for(lambda: browser.execute_script(spill) == 0, "the page to fit", 10)
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
