@@ -20,7 +20,7 @@ from ryu_flowsampler.policies.paths import Paths
 _LIGHT_WORK = 2_000_000
 _HEAVY_WORK = 14_000_000
 # The rest of the slack is a margin for rounding to whole reads.
-_SLACK_USED = 0.8
+_SLACK_USED = 0.85
 # The limit is known only to about this, and prices under a ceiling below it would never settle.
 _LEAST_SLACK = 0.01
 
@@ -75,10 +75,7 @@ class _Solver:
         steps = (_HEAVY_WORK if self._prices.rough else _LIGHT_WORK) // self._blocks.work
         if not self._limit.settled:
             steps -= self._limit.advance(self._blocks, capacity, budget, max(steps // 3, 1))
-        # Where budgets cannot cover the flows, the excess is planned for and then turned away.
-        affordable = np.maximum(budget, (1 + _LEAST_SLACK) * self._limit.enough)
-        ceiling = headroom * self._limit.limit * capacity
-        ceiling = np.where(budget < ceiling, affordable, ceiling) + 1e-30
+        ceiling = np.minimum(headroom * self._limit.limit * capacity, budget) + 1e-30
         split = self._prices.advance(self._blocks, ceiling, steps)
         self._candidates = Candidates(paths, split.shares())
         self._target = np.minimum(split.load, ceiling)

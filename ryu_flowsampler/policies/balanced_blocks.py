@@ -50,10 +50,10 @@ class Blocks:
     def within(self, order: Ints) -> Floats:
         """Count the flows that lie wholly within the first 1, 2, 3... switches of `order`."""
         rank = np.zeros(self.switches + 1, dtype=np.int32)
-        rank[order] = np.arange(self.switches)
-        count = np.zeros(self.switches)
+        rank[order] = np.arange(len(order))
+        count = np.zeros(len(order))
         for block in self.parts:
-            count += np.bincount(rank.take(block.switch).max(axis=0), block.flows, self.switches)
+            count += np.bincount(rank.take(block.switch).max(axis=0), block.flows, len(order))
         return count.cumsum()
 
 

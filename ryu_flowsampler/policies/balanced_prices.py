@@ -16,6 +16,7 @@ from ryu_flowsampler.policies.balanced_blocks import Blocks, Split
 
 _LIMIT_STEPS = 30
 _LIMIT_MOMENTUM = 0.5
+_LIMIT_TOLERANCE = 0.02
 
 # The softmax is sharpened step by step, until a thirtieth of the mean accuracy is worth a factor
 # of e. Its softness then costs about half a percent of accuracy.
@@ -23,7 +24,7 @@ _FIRST_KEENNESS = 2.0
 _SHARPENING = 1.1
 _SHARPNESS = 30
 _LEAST_ACCURACY = 0.02
-# In units of accuracy. Prices reach this only where the ceilings cannot be met.
+# In units of accuracy. Prices reach this only where budgets cannot cover the flows.
 _HIGHEST_PRICE = 10
 # A price's step is the log of load over ceiling, so these are about relative errors of load.
 _SHARPEN_BELOW = 0.3
@@ -42,8 +43,6 @@ class LimitSearch:
 
     def __init__(self, switches: int) -> None:
         self.limit = 0.0
-        #: A load for each switch that is known to be enough for all flows.
-        self.enough = np.zeros(switches)
         self._order = np.arange(switches)
         self._price = self._velocity = np.zeros(switches)
         self._steps_left = 0
@@ -71,21 +70,23 @@ class LimitSearch:
             step = np.maximum(level - level.max(), -7)
             self._velocity = _LIMIT_MOMENTUM * self._velocity + step
             self._price = self._price + self._velocity
-        if not self._steps_left or not self.enough.any():
-            self.enough = load
         order = np.argsort(-self._price, kind="stable")
         limit = _bound(blocks, order, capacity, budget)
-        if limit >= self.limit:
+        # With budgets, a poor ranking can hide that some flows are beyond them, and so give too
+        # high a bound. Then a finished run is trusted more, and one that moved the limit far,
+        # having weighed the budgets by a wrong one, is repeated.
+        trusted = not self._steps_left and bool(np.isfinite(budget).any())
+        if trusted and abs(limit / self.limit - 1) > _LIMIT_TOLERANCE:
+            self._outdated = True
+        if trusted or limit >= self.limit:
             self.limit, self._order = limit, order
         return steps
 
 
 def _bound(blocks: Blocks, order: Ints, capacity: Floats, budget: Floats) -> float:
     """Return the least load at which the first k switches can serve their own flows, for all k."""
-    order = order[np.argsort(blocks.paths.crossing(len(order))[order] == 0, kind="stable")]
-    used = np.count_nonzero(blocks.paths.crossing(len(order)))
-    demand = blocks.within(order)[:used]
-    capacity, budget = capacity[order[:used]], budget[order[:used]]
+    order = order[blocks.paths.crossing(len(order))[order] > 0]
+    demand, capacity, budget = blocks.within(order), capacity[order], budget[order]
     # What the budgets cannot cover is not read at all, and must not raise the load elsewhere.
     demand = demand - np.maximum.accumulate(np.maximum(demand - budget.cumsum(), 0))
     limit = max(float((demand / capacity.cumsum()).max()), 1e-30)

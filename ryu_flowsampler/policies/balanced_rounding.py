@@ -44,14 +44,15 @@ class Rounding:
         self, candidates: Candidates, target: Floats, room: Ints, rng: np.random.Generator
     ) -> Ints:
         """Return a hop for each flow. `target` is the mean load meant for each switch."""
-        most_debt = 2 + target / 20
-        allowance = np.minimum(target + most_debt - self._debt, 1.25 * target + 2)
+        # A switch that is seldom read may be one read ahead, and a busier one a little more.
+        leeway = np.minimum(3 * target, 1 + target / 20)
+        allowance = np.minimum(target + 1 + leeway - self._debt, 1.25 * target + 2)
         allowance = np.clip(allowance, 0, room).astype(np.int64)
         tilt = np.exp(-self._debt / (target + 0.3))
         weight = candidates.share * tilt.take(candidates.switch)
         pick = _draw(weight, candidates.start, candidates.length, rng)
         load = _relieve(candidates, weight, pick, allowance, rng)
-        self._debt = np.clip(self._debt + load - target, -most_debt, most_debt + 1)
+        self._debt = np.clip(self._debt + load - target, -leeway, 2 + leeway)
         return candidates.hop[pick]
 
 

@@ -27,6 +27,7 @@ MAX_SWITCHES = 20_000
 MAX_HOPS = 4_000_000
 MAX_LABEL = 200
 
+_MAX_TITLE_ROWS = 5
 _COLUMN_TITLE = re.compile(r"(source|src|destination|dst|flow|paths?|via|switches|hops? ?\d*)")
 
 Route = tuple[int, ...]
@@ -131,20 +132,27 @@ def with_devices(network: Network, path: str | Path) -> Network:
 
 
 def _flow_rows(text: str) -> list[tuple[int, list[str]]]:
-    """Return each flow's row number and switches, without a title or a header above them."""
+    """Return each flow's row number and switches, without titles or a header."""
     if text.count("\n") > 4 * MAX_FLOWS:
         raise InputError(f"the simulator takes up to {MAX_FLOWS:,} flows")
     separator = max(SEPARATORS, key=text.count)
     if separator not in text:
         separator = " "
     rows = [(row, [cell for cell in cells if cell]) for row, cells in read_rows(text, separator)]
-    rows = [(row, cells) for row, cells in rows if not cells[0].startswith(("#", "sep="))]
-    for place, (row, cells) in enumerate(rows[:5]):
-        is_title = len(cells) == 1 and " " in cells[0] and text.count(cells[0]) == 1
-        if not (is_title or all(_COLUMN_TITLE.fullmatch(cell.lower()) for cell in cells)):
-            return rows[place:]
+    rows = [row for row in rows if not row[1][0].startswith(("#", "sep=", "```"))]
+    titles = [row for row in rows[:_MAX_TITLE_ROWS] if _is_title(row[1], text)]
+    if len(titles) == len(rows):
+        return rows
+    for row, cells in titles:
         LOG.warning("row %d is taken for a title, not a flow: %r", row, cells[0][:40])
-    return rows[5:]
+    return [row for row in rows if row not in titles]
+
+
+def _is_title(cells: list[str], text: str) -> bool:
+    if len(cells) > 1:
+        return all(_COLUMN_TITLE.fullmatch(cell.lower()) for cell in cells)
+    is_prose = " " in cells[0] or not any(map(str.isdigit, cells[0]))
+    return is_prose and text.count(cells[0]) == 1
 
 
 def _check_size(flows: int, switches: int, hops: int) -> None:

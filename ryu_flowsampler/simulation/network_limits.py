@@ -16,6 +16,7 @@ from ryu_flowsampler.policies.paths import Paths
 #: Hops on distinct paths, beyond which the programmes would take minutes.
 MAX_EXACT_HOPS = 50_000
 
+_SEARCH_RUNS = 4
 _TOLERANCE = 1e-9
 
 
@@ -34,8 +35,10 @@ def find_limits(paths: Paths, capacity: Floats, budget: Floats, slack: float) ->
         return Limits(0.0, None, True)
     hops, switches = len(paths.switch), len(capacity)
     if hops > MAX_EXACT_HOPS:
-        search = LimitSearch(switches)
-        search.advance(Blocks(paths, switches), capacity, budget, steps=1000)
+        search, blocks = LimitSearch(switches), Blocks(paths, switches)
+        for _ in range(_SEARCH_RUNS):
+            if not search.settled:
+                search.advance(blocks, capacity, budget, steps=1000)
         return Limits(search.limit, None, False)
 
     def summing(row: np.ndarray, rows: int) -> sparse.csr_matrix:
@@ -45,7 +48,7 @@ def find_limits(paths: Paths, capacity: Floats, budget: Floats, slack: float) ->
     by_path = summing(np.repeat(np.arange(len(paths.length)), paths.length), len(paths.length))
     budget = np.minimum(budget, len(paths.of_flow))
     reads = float(len(paths.of_flow))
-    rows, most = sparse.vstack([by_switch, by_path]), np.append(budget, paths.flows)
+    rows, most = sparse.vstack([by_switch, by_path]), np.append(budget, paths.flows.astype(float))
     if (budget < paths.crossing(switches)).any():
         reads = -_minimise(-np.ones(hops), rows, most)
     rows = sparse.vstack([rows, -np.ones((1, hops))])

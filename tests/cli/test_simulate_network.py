@@ -1,0 +1,152 @@
+import json
+
+import numpy as np
+import pytest
+
+from ryu_flowsampler.cli.main import main
+from ryu_flowsampler.policies.registry import POLICY_NAMES
+from tests.support.scheduling import optimum, routes
+
+FAN = "s1,s4\ns2,s4\ns3,s4\n"
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text, name="paths.csv", encoding="utf-8"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def simulate(capsys):
+    def simulate(*words, epochs=100):
+        assert main(["simulate", "network", "--json", f"--epochs={epochs}", *map(str, words)]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return simulate
+
+
+def test_last_hop_and_poll_all_give_the_loads_counted_by_hand(simulate, write):
+    last, every = simulate("--paths", write(FAN), "--policy", "last-hop,Poll-All")["policies"]
+    assert last["reads"] == last["requests"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 3}
+    assert last["wakes"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 1}
+    assert (last["limit"], last["burst"], last["accuracy"]) == (0.75, 3, 1)
+    assert last["best_accuracy"] == pytest.approx((0.825 + 0.8 * (3 - 0.825)) / 3)
+    assert every["reads"] == {"s1": 1, "s2": 1, "s3": 1, "s4": 3}
+    assert set(every["requests"].values()) == {1}
+    assert every["accuracy"] == pytest.approx(0.9)
+
+
+def test_the_first_battery_goes_flat_as_the_energy_model_says(simulate, write):
+    model = "--battery-joules 864 --idle-milliwatts 1 --wake-millijoules 6 --request-millijoules 1"
+    words = ["--paths", write(FAN), "--policy=last-hop", "--epoch=2", "--entry-millijoules=3"]
+    result = simulate(*words, *model.split())
+    assert (result["first_flat"], result["battery_days"]) == ("s4", pytest.approx(1))
+    assert simulate(*words, *model.split(), "--mains=S4")["battery_days"] == pytest.approx(10)
+
+
+def test_balancing_wakes_sensors_that_last_hop_lets_sleep(simulate):
+    words = ["--topo", "mesh,40,2", "--policy", "last-hop,balanced"]
+    last, balanced = simulate(*words)["policies"]
+    assert balanced["battery_days"] > 5 * last["battery_days"]
+    last, balanced = simulate(*words, "--mains", "gateways")["policies"]
+    assert last["battery_days"] > 5 * balanced["battery_days"]
+
+
+def test_a_devices_file_gives_names_capacities_budgets_and_accuracies(simulate, write, caplog):
+    devices = write(
+        "dpid,name,capacity,budget,accuracy\n1,,,0\n4,Hub,2,0.25,0.5\n7,pump,,0\n9\n", "devices.csv"
+    )
+    paths = write("s1,s4\ns1,s4\nPump,s1\n")
+    result = simulate("--paths", paths, "--devices", devices, "--epoch", 2)
+    assert result["reads"] == {"s1": 0, "s4": 0.5, "Pump": 0}
+    assert result["names"] == {"s4": "Hub", "Pump": "pump"}
+    assert (result["unreadable"], result["deferred"], result["accuracy"]) == (1, 1.5, 0.5)
+    assert result["limit"] == pytest.approx(0.25) == result["busiest"]
+    assert "row 5 (dpid 0000000000000009) matches no switch" in caplog.text
+
+
+def test_a_network_that_may_not_be_read_has_no_accuracy(simulate, write):
+    result = simulate("--paths", write("s1\n"), "--devices", write("dpid,budget\n1,0\n", "d.csv"))
+    assert (result["unreadable"], result["accuracy"], result["limit"]) == (1, None, 0)
+
+
+def test_the_limits_agree_with_a_separate_linear_programme(simulate, monkeypatch):
+    limit, best = optimum(routes("topohub,topozoo/Abilene", 25), np.ones(11))
+    words = ["--topo", "topohub,topozoo/Abilene", "--flows", 25]
+    result = simulate(*words, epochs=1)
+    assert [result["limit"], result["best_accuracy"]] == pytest.approx([limit, best])
+    monkeypatch.setattr("ryu_flowsampler.simulation.network_limits.MAX_EXACT_HOPS", 10)
+    result = simulate(*words, epochs=1)
+    assert not result["limit_exact"] and result["best_accuracy"] is None
+    assert 0.98 * limit <= result["limit"] <= 1.0001 * limit
+
+
+def test_churn_replaces_flows_alike_for_each_policy(simulate):
+    words = ["--topo", "grid,4,4", "--flows", 3, "--churn", 0.5, "--policy"]
+    alone = simulate(*words, "last-hop")
+    assert all(alone["reads"].values()) and sum(alone["reads"].values()) == pytest.approx(3)
+    assert simulate(*words, "uniform,last-hop")["policies"][1] == alone
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Süd;s2;s3\r\n\r\ns2;s3;\r\n;;\r\n",
+        "Süd\ts2\ts3\nS2\tS3",
+        "Süd s2  s3\ns2 s3\n",
+        'Plant report,,\n# routes\nSource,Hop 2,Destination\n"Süd", s2, s3\ns2,s3,\n',
+    ],
+)
+def test_a_paths_file_may_come_from_a_spreadsheet(simulate, write, text, encoding):
+    clean = simulate("--paths", write("Süd,s2,s3\ns2,s3\n"), epochs=5)
+    assert simulate("--paths", write(text, encoding=encoding), epochs=5) == clean
+
+
+def test_all_policies_are_tabled_and_plotted(capsys, tmp_path):
+    plot = tmp_path / "load.svg"
+    words = f"simulate network --topo grid,3,3 --policy all --epochs 20 --plot {plot}"
+    assert main(words.split()) == 0
+    table = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line.strip()]
+    assert set(POLICY_NAMES) <= set(table)
+    assert all(name in plot.read_text() for name in POLICY_NAMES)
+
+
+def test_names_stay_text(capsys, write, tmp_path):
+    devices = write("dpid,name\n4,[/bold]\x1b[2J\n", "devices.csv")
+    paths, plot = write(FAN, "[red]$\\no{$.csv"), tmp_path / "load.png"
+    words = ["--paths", paths, "--devices", devices, "--epochs", 5, "--plot", plot]
+    assert main(["simulate", "network", *map(str, words)]) == 0
+    out = capsys.readouterr().out
+    assert "s4 ([/bold]\\x1b[2J)" in out and "[red]$" in out
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "cause"),
+    [
+        ("", "", "no flows"),
+        ("s1,s2\ns1,s2,S1\n", "", "row 2: a path may cross a switch only once"),
+        ("s1,\x1b[2J\n", "", "row 1: a switch's name must be"),
+        ("s1\n" * 900_000, "", "up to 200,000 flows"),
+        (FAN, "--policy best", "unknown policy"),
+        (FAN, "--epochs 0", "--epochs must be"),
+        (FAN, "--churn nan", "--churn must be"),
+        (FAN, "--sigma 2", "sigma must be"),
+        (FAN, "--slack -1", "slack must be"),
+        (FAN, "--slot hour", "--slot must be"),
+        (FAN, "--flows 5", "--flows goes with --topo"),
+        (FAN, "--mains gateways", "--mains takes"),
+        (FAN, "--plot load.doc", "--plot must end in"),
+        (None, "--topo ring", "unknown topology"),
+        (None, "--topo grid --flows 0", "flows must be from 1"),
+    ],
+    ids=range(15),
+)
+def test_bad_input_gets_one_line(capsys, write, text, words, cause):
+    source = [] if text is None else ["--paths", str(write(text))]
+    assert main(["simulate", "network", *source, *words.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
