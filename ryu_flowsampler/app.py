@@ -15,8 +15,11 @@ from ryu_flowsampler.devices import DeviceFile
 from ryu_flowsampler.errors import InputError
 from ryu_flowsampler.export.http import HttpServer
 from ryu_flowsampler.export.views import Views
+from ryu_flowsampler.forwarding.forwarder import Forwarder
 from ryu_flowsampler.monitor import Monitor
-from ryu_flowsampler.openflow import bridge, runtime, wire
+from ryu_flowsampler.observing.guests import GUESTS
+from ryu_flowsampler.observing.observer import Observer
+from ryu_flowsampler.openflow import bridge, peers, runtime, wire
 from ryu_flowsampler.openflow.loop import Loop
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.registry import make_policy
@@ -47,15 +50,19 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         options = PolicyOptions(chosen.draws, chosen.threshold, chosen.counter_cap, chosen.slack)
         policy = make_policy(chosen.policy, options)
         policy.live = True
-        monitor = Monitor(
-            chosen, policy, secrets.token_bytes(32), time.monotonic(), shared=bool(self._others())
-        )
+        others = self._others()
+        mode, self._why = peers.choose_mode(chosen.mode, others, runtime.NAME)
+        driver = Observer if mode == Observer.mode else Forwarder
+        secret, now = secrets.token_bytes(32), time.monotonic()
+        monitor = Monitor(chosen, policy, secret, now, driver=driver, shared=bool(others))
         self._devices = DeviceFile(chosen.devices) if chosen.devices else None
         if self._devices is not None:
             monitor.set_devices(self._devices.devices)
         self._check_rows_at: float | None = monitor.started_at + UNMATCHED_SECONDS
         self._loop = Loop(monitor, self._watch_devices)
-        self._http = HttpServer(chosen, Views(monitor, self._loop.lock, time.monotonic))
+        views = Views(monitor, self._loop.lock, time.monotonic)
+        self._http = HttpServer(chosen, views)
+        GUESTS.admit(views)
 
     def _others(self) -> list[type]:
         """Return the classes of the other apps in the process, Ryu's own handler apart."""
@@ -67,6 +74,7 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
     def start(self) -> Any:
         super().start()
         monitor = self._loop.monitor
+        LOG.info("chose %s mode, because %s", monitor.driver.mode, self._why)
         LOG.info(
             "%s mode, policy %s, epoch %g s; the matrix is at %s",
             monitor.driver.mode, monitor.settings.policy, monitor.settings.epoch, self._http.url,

@@ -1,0 +1,83 @@
+"""What other apps in the controller's process may call. docs/python.md describes it."""
+
+from __future__ import annotations
+
+import ipaddress
+import operator
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.export.query import Query
+from ryu_flowsampler.observing.announcing import Announcement
+from ryu_flowsampler.observing.guests import GUESTS
+from ryu_flowsampler.observing.names import Pair
+from ryu_flowsampler.openflow import wire
+
+__all__ = ["InputError", "Traffic", "announce", "matrix", "withdraw"]
+
+_MAX_PATH = 255
+
+
+class Traffic(NamedTuple):
+    """One pair's row of the matrix."""
+
+    bytes: int
+    packets: int
+    bytes_per_second: float | None
+    age_seconds: float | None
+
+
+def matrix(by: str = "host") -> dict[tuple[str, str], Traffic]:
+    """Return the matrix by source and destination: addresses, or with `by="switch"` dpids."""
+    if by not in ("host", "switch"):
+        raise InputError(f"by must be host or switch, not {by!r}")
+    rows = GUESTS.views.matrix(Query(by=by, limit=None)).rows if GUESTS.views else ()
+    return {(row["src"], row["dst"]): Traffic._make(map(row.get, Traffic._fields)) for row in rows}
+
+
+def announce(src: str, dst: str, path: Iterable[int], cookie: int) -> None:
+    """Say that the rules with this cookie carry `src`'s traffic to `dst` over these switches.
+
+    Announcing the same cookie again gives the flow a new path.
+    """
+    dpids = tuple(_whole(dpid, "a dpid", 0, wire.ALL_ONES) for dpid in _items(path))
+    if not 0 < len(dpids) <= _MAX_PATH or len(set(dpids)) < len(dpids):
+        raise InputError(f"a path must list 1 to {_MAX_PATH} dpids, each once")
+    GUESTS.tell(_cookie(cookie), Announcement(Pair(_address(src), _address(dst)), dpids))
+
+
+def withdraw(cookie: int) -> None:
+    """End an announcement. A cookie that is not announced is ignored."""
+    GUESTS.tell(_cookie(cookie), None)
+
+
+def _cookie(value: int) -> int:
+    # Zero is the cookie of every rule that was given none, and OpenFlow reserves all ones.
+    return _whole(value, "a cookie", 1, wire.ALL_ONES - 1)
+
+
+def _items(path: Iterable[int]) -> Iterable[int]:
+    if isinstance(path, (str, bytes)) or not isinstance(path, Iterable):
+        raise InputError(f"a path must be a list of dpids, not {path!r:.60}")
+    return path
+
+
+def _whole(value: int, what: str, least: int, most: int) -> int:
+    try:
+        if least <= operator.index(value) <= most:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise InputError(f"{what} must be a whole number from {least} to {most:#x}, not {value!r:.60}")
+
+
+def _address(given: str) -> bytes:
+    text = str(given).strip()
+    if re.fullmatch(r"[0-9a-fA-F]{2}([:-][0-9a-fA-F]{2}){5}", text):
+        return bytes.fromhex(re.sub("[:-]", "", text))
+    try:
+        return ipaddress.ip_address(text).packed
+    except ValueError:
+        raise InputError(f"a host must be an IP or MAC address, not {given!r:.60}") from None

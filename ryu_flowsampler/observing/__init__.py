@@ -1,0 +1,1 @@
+"""Observe mode: measuring a network whose rules are another app's."""

@@ -1,0 +1,131 @@
+"""Counts the packets that a controller forwards itself, and that no anchor will count."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ryu_flowsampler.network import packets
+from ryu_flowsampler.network.packets import Packet
+from ryu_flowsampler.network.switches import Port, Switch
+from ryu_flowsampler.observing import headers
+from ryu_flowsampler.observing.counting import Counting
+from ryu_flowsampler.observing.courses import named
+from ryu_flowsampler.observing.headers import Header
+from ryu_flowsampler.observing.names import Names, edge
+from ryu_flowsampler.observing.rules import Entry, Rules
+from ryu_flowsampler.observing.walking import Fate, Walk
+from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow.orders import Action, PacketOut, Verb
+from ryu_flowsampler.parts import Parts
+from ryu_flowsampler.sampling.flows import Ends
+
+# Packets held until a dump shows what another controller did about them.
+MAX_HELD = 10_000
+
+
+class _Delivery(NamedTuple):
+    packet: Packet
+    header: Header
+    size: int
+    first: Switch
+    port: Port
+    # The rules that it meets on its way there.
+    passed: tuple[Entry, ...] = ()
+
+
+class Carried:
+    def __init__(
+        self, parts: Parts, rules: Mapping[Switch, Rules], names: Names, counting: Counting
+    ) -> None:
+        self._matrix, self._rules = parts.matrix, rules
+        self._names, self._counting = names, counting
+        self._patience = 2 * parts.settings.dump_interval + 2
+        self._sent: list[_Delivery] = []
+        self._held: OrderedDict[tuple[Switch, Header], tuple[float, list[_Delivery]]] = (
+            OrderedDict()
+        )
+        self._holding = 0
+        self._dumped: set[Switch] = set()
+        # If an app in this process forwards packets, there is no need to infer what became of them.
+        self.sees_packet_outs = False
+
+    def packet_out(self, switch: Switch, order: PacketOut) -> None:
+        """Follow a packet that an app in this process sends, through the rules as they are now."""
+        try:
+            packet = packets.parse(order.frame)
+        except wire.Malformed:
+            return
+        if packet.kind != packets.LLDP and not self.sees_packet_outs:
+            self.sees_packet_outs, self._holding = True, 0
+            self._held.clear()
+        if not packet.is_traffic:
+            return
+        header = headers.of_packet(packet, order.frame).setting(match.IN_PORT, order.in_port)
+        home, walk = self._names.port(packet.dst_mac), Walk(self._rules, self._names)
+        actions = []
+        for action in order.actions:
+            if action.verb is Verb.OUTPUT and action.target in _FLOODS:
+                ports = (port for port in switch.ports.values() if port.link or port is home)
+                actions += [Action(Verb.OUTPUT, port.number) for port in ports]
+            else:
+                actions.append(action)
+        walk.from_actions(switch, header, actions)
+        for branch in walk.branches:
+            if branch.port is not None and home in (None, branch.port):
+                passed = tuple(step.entry for step in branch.steps if step.entry)
+                size = len(order.frame)
+                self._sent.append(_Delivery(packet, header, size, switch, branch.port, passed))
+                return
+
+    def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+        """Hold a packet that another controller has been sent by its destination's switch."""
+        home = self._names.port(packet.dst_mac)
+        if home is None or home.switch is not port.switch or self._holding >= MAX_HELD:
+            return
+        header = headers.of_packet(packet, frame).setting(match.IN_PORT, port.number)
+        delivery = _Delivery(packet, header, len(frame), port.switch, home)
+        self._held.setdefault((port.switch, header), (now, []))[1].append(delivery)
+        self._holding += 1
+
+    def dumped(self, switch: Switch) -> None:
+        self._dumped.add(switch)
+
+    def tick(self, now: float) -> None:
+        """Called when the traces are up to date."""
+        for delivery in self._sent:
+            if not any(entry in self._counting.courses for entry in delivery.passed):
+                self._count(delivery, now)
+        self._sent.clear()
+        for key, (since, deliveries) in list(self._held.items()) if self._dumped else ():
+            # A controller that has made a rule to deliver the others has delivered these.
+            delivered = key[0] in self._dumped and self._is_delivered(*key, deliveries[0].port)
+            if delivered or now - since > self._patience:
+                del self._held[key]
+                self._holding -= len(deliveries)
+                for delivery in deliveries if delivered else ():
+                    self._count(delivery, now)
+        self._dumped.clear()
+
+    def _is_delivered(self, switch: Switch, header: Header, home: Port) -> bool:
+        walk = Walk(self._rules, self._names)
+        walk.from_table(switch, header)
+        # A rule that also sends the controller a copy has counted the packet itself.
+        copied = any(branch.fate is Fate.CONTROLLER for branch in walk.branches)
+        return not copied and any(branch.port is home for branch in walk.branches)
+
+    def _count(self, delivery: _Delivery, now: float) -> None:
+        packet, names = delivery.packet, self._names
+        pair = packets.address_text(packet.src), packets.address_text(packet.dst)
+        if not self._counting.knows(named(delivery.header, pair)):
+            # Its flow's rules will name the hosts, whichever of their addresses it has.
+            by_host = names.name(packet.src_mac), names.name(packet.dst_mac)
+            if self._counting.knows(named(delivery.header, by_host)):
+                pair = by_host
+        origin = names.port(packet.src_mac) or delivery.first
+        self._matrix.carry(Ends(*pair, edge(origin), edge(delivery.port)), delivery.size, now)
+
+
+# NORMAL, FLOOD and ALL.
+_FLOODS = range(0xFFFFFFFA, 0xFFFFFFFD)
