@@ -15,6 +15,7 @@ from ryu_flowsampler.parts import Driver, Parts
 # Frames to these group addresses (LLDP, STP, LACP) are for one link, and no bridge passes them on.
 _LINK_LOCAL = bytes.fromhex("0180c20000")
 _HANDSHAKE = (wire.HELLO, wire.ERROR, wire.FEATURES_REPLY)
+_MISS_COOKIE = wire.MISS_COOKIE.to_bytes(8, "big")
 _PORTS_REPLY = wire.STATS_PORT_DESC.to_bytes(2, "big")
 
 
@@ -114,6 +115,7 @@ class Dispatcher:
                 self._topology.discovery.hear(port, frame, now)
             return False
         self.packet_ins += 1
+        switch.missed += message[16:24] == _MISS_COOKIE
         if port is None or not self._admit(port, now):
             return True
         try:

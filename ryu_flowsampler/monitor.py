@@ -104,6 +104,9 @@ class Monitor(Parts):
         self.sampler.update_switch(switch)
         self.driver.switch_connected(switch, now)
 
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        self.driver.switch_ready(switch, now)
+
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         self.reads.digest(now)
         self.sampler.update_switch(switch)

@@ -52,7 +52,10 @@ class Driver:
         """A host's frame has reached the controller."""
 
     def flow_mod(self, switch: Switch, message: bytes, now: float) -> None:
-        """Another app in this process has sent a flow-mod."""
+        """Another app in this process is about to send a flow-mod."""
+
+    def packet_out(self, switch: Switch, message: bytes, now: float) -> None:
+        """Another app in this process is about to send a packet-out."""
 
     def flow_removed(self, switch: Switch, rule: Rule, reason: int, now: float) -> None:
         """A switch has removed a rule, of ours or not."""
@@ -65,6 +68,9 @@ class Driver:
 
     def switch_connected(self, switch: Switch, now: float) -> None:
         """What is sent here reaches the switch before any probe does."""
+
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        """Its ports are known."""
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         """`alive_at` is the latest time at which it is known to have been working."""

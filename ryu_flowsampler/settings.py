@@ -61,6 +61,11 @@ def _matching(pattern: str, allowed: str) -> Parser:
     return parse
 
 
+def _policy(text: str) -> str:
+    # The policies check the name. Only the path of a user's own class keeps its letter case.
+    return text if re.search("[.:]", text) else text.lower().replace("_", "-")
+
+
 def _address(text: str) -> tuple[str, int]:
     found = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):(\d{1,5})", text, re.ASCII)
     if not found or not 0 < int(found[3]) < 65536:
@@ -81,7 +86,7 @@ _secret = _matching(r"[!-~]{1,512}", "up to 512 ASCII characters, with no space"
 class Settings:
     """Every setting. docs/settings.md says more about each."""
 
-    policy: str = _setting("second-order", str, "which switch reads each flow")
+    policy: str = _setting("second-order", _policy, "which switch reads each flow")
     epoch: float = _setting(1.0, _number(0.05, 3600), "seconds between reads of a flow")
     preference: str = _setting(
         "destination",
@@ -117,6 +122,7 @@ class Settings:
     max_flows: int = _setting(200_000, _count, "most active flows")
     max_hosts: int = _setting(100_000, _count, "most known hosts")
     max_pairs: int = _setting(400_000, _count, "most pairs in the matrix")
+    max_rules: int = _setting(1_000_000, _count, "most rules of other apps that are kept")
     max_series: int = _setting(5000, _count, "most pairs in the metrics")
     max_packet_ins: int = _setting(1000, _count, "most packet-ins a second from one port")
 

@@ -25,9 +25,10 @@ FAULTS = (
     "internal_error",
 )
 CAPS = {
-    "max_flows": "new flows get no rules",
+    "max_flows": "new flows get no rules, or in observe mode wait to be read",
     "max_hosts": "new hosts are not learned",
     "max_pairs": "new pairs are summed under 'other'",
+    "max_rules": "new rules are not followed",
     "max_series": "new pairs are exported under 'other'",
     "max_packet_ins": "packets are dropped",
 }
@@ -42,26 +43,29 @@ class Tally:
 
     def fault(self, kind: str, now: float, message: str = "", count: int = 1) -> None:
         self.faults[kind] += count
-        if message and count and self._may_log(kind, now):
+        if message and count and self.may_log(kind, now):
             LOG.warning("%s", message)
 
     def bug(self, now: float) -> None:
         """Count and log the exception that is being handled."""
         self.faults["internal_error"] += 1
-        if self._may_log("internal_error", now):
+        if self.may_log("internal_error", now):
             LOG.exception("internal error; please report it")
 
     def cap(self, name: str, now: float, where: str = "") -> None:
         self.caps[name] += 1
         self._hit_at[name] = now
-        if self._may_log(name, now):
+        if self.may_log(name, now):
             LOG.warning("the cap %s is reached%s: %s", name, where and f" at {where}", CAPS[name])
 
     def caps_reached(self, now: float) -> list[str]:
         return sorted(name for name, time in self._hit_at.items() if now - time < QUIET_SECONDS)
 
-    def _may_log(self, subject: str, now: float) -> bool:
+    def may_log(self, subject: str, now: float) -> bool:
         if now - self._logged_at.get(subject, -math.inf) < QUIET_SECONDS:
             return False
+        self._logged_at = {
+            each: time for each, time in self._logged_at.items() if now - time < QUIET_SECONDS
+        }
         self._logged_at[subject] = now
         return True

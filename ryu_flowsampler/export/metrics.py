@@ -133,8 +133,8 @@ class Collector:
             ),
             "requests_total": ("Statistics requests sent.", monitor.load.requests[rows].tolist()),
             "entries_read_total": ("Entries returned.", monitor.load.entries[rows].tolist()),
-            "counter": (
-                "Slots since it was last picked.",
+            "slots_since_read": (
+                "The paper's counter: slots since it was last picked.",
                 monitor.sampler.scheduler.counters()[rows].tolist(),
             ),
             "flows": ("Flows that cross it.", figures.flows[rows].tolist()),

@@ -100,6 +100,8 @@ class Views:
                     continue
                 protocol, src_port, dst_port = flow.transport or (None, None, None)
                 at, age = table.read_at[flow.row], self.clock() - table.time[flow.row]
+                route = flow.route or flow.path
+                reads = dict(zip(flow.path, table.hops.reads[table.hop_rows(flow)].tolist()))
                 row = {
                     "id": flow.id,
                     "src": flow.ends.src,
@@ -107,8 +109,8 @@ class Views:
                     "protocol": protocol,
                     "src_port": src_port,
                     "dst_port": dst_port,
-                    "path": [switch.label for switch in flow.path],
-                    "reads": table.hops.reads[table.hop_rows(flow)].tolist(),
+                    "path": [switch.label for switch in route],
+                    "reads": [reads.get(switch, 0) for switch in route],
                     "read_at": flow.path[at].label if at >= 0 else None,
                     "readable": not math.isnan(rate[flow.row]),
                     **_figures(table.total[:, flow.row], rate[flow.row], max(age, 0)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class _Found(NamedTuple):
 class _Orphan:
     since: float
     key: bytes
+    generation: int
     rules: dict[Switch, _Found] = field(default_factory=dict)
     ingress: tuple[Switch, int] | None = None
 
@@ -38,12 +40,17 @@ class Adoption:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._orphans: dict[int, _Orphan] = {}
-        self._generations: dict[bytes, int] = {}
+        self._newest: dict[bytes, _Orphan] = {}
         self._queue: list[int] = []
         self._due = 0.0
 
     def generation(self, key: bytes) -> int:
-        return self._generations.get(key, -1)
+        return self._newest[key].generation if key in self._newest else -1
+
+    def broken(self, key: bytes) -> None:
+        """Stop waiting for a flow whose packets have reached a switch that has no rule for it."""
+        if key in self._newest:
+            self._newest[key].since = -math.inf
 
     def add(self, switch: Switch, rule: Rule, now: float) -> None:
         try:
@@ -58,8 +65,10 @@ class Adoption:
                 switch.send(wire.delete_rules(rule.cookie))
                 return
             key = packets.flow_fields(packet, match.IP_PROTO in fields)
-            orphan = self._orphans[rule.cookie] = _Orphan(now, key)
-            self._generations[key] = max(self.generation(key), _generation(rule))
+            generation = (rule.priority - FLOW_PRIORITY) // 2 % GENERATIONS
+            orphan = self._orphans[rule.cookie] = _Orphan(now, key, generation)
+            if generation > self.generation(key):
+                self._newest[key] = orphan
         orphan.rules[switch] = _Found(rule._replace(fields=b"", instructions=b""), now, output)
         if match.IN_PORT in fields:
             orphan.ingress = switch, int.from_bytes(fields[match.IN_PORT][0], "big")
@@ -79,18 +88,15 @@ class Adoption:
             if route is None and now - orphan.since < PATIENCE_SECONDS:
                 continue
             del self._orphans[cookie]
-            self._generations.pop(orphan.key, None)
+            if self._newest.get(orphan.key) is orphan:
+                del self._newest[orphan.key]
             path = [port.switch for port in route.outputs()] if route else []
             for switch in orphan.rules.keys() - path:
                 switch.send(wire.delete_rules(cookie))
             if route is not None:
                 seen = [orphan.rules[switch][:2] for switch in path]
-                route.cookie, route.generation = cookie, _generation(seen[0][0])
+                route.cookie, route.generation = cookie, orphan.generation
                 yield route, seen
-
-
-def _generation(rule: Rule) -> int:
-    return (rule.priority - FLOW_PRIORITY) // 2 % GENERATIONS
 
 
 def _follow(orphan: _Orphan) -> Route | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ryu_flowsampler.forwarding.adoption import Adoption
 from ryu_flowsampler.forwarding.flooding import Flooding
+from ryu_flowsampler.forwarding.overcounts import Overcounts
 from ryu_flowsampler.forwarding.retiring import Retiring
 from ryu_flowsampler.forwarding.rules import GENERATIONS, STANDING_RULES, Route, ends_of
 from ryu_flowsampler.network import packets
@@ -37,10 +38,12 @@ class Forwarder(Driver):
         self._five_tuple = parts.settings.flow_key == "5-tuple"
         self._flooding = Flooding(parts.topology, parts.matrix, parts.tally, secret)
         self._retiring = Retiring(parts.tracker, parts.tally)
+        self._overcounts = Overcounts(parts.tracker, parts.reads)
         self._adoption = Adoption(parts.settings.max_flows)
         self._by_key: dict[bytes, Route] = {}
         self._by_cookie: dict[int, Route] = {}
         self._refused: OrderedDict[bytes, float] = OrderedDict()
+        self._shortcuts: list[tuple[Switch, Switch]] = []
         self._too_long: set[Route] = set()
         self._greeted: set[Switch] = set()
         # A random start keeps this run's cookies apart from those that it may adopt.
@@ -54,18 +57,20 @@ class Forwarder(Driver):
             or flooding.take_answer(port, packet, now)
         ):
             return
-        egress = self._topology.hosts.port_of(packet.dst_mac)
+        hosts = self._topology.hosts
+        ingress = port if at_edge else hosts.port_of(packet.src_mac) or port
+        egress = hosts.port_of(packet.dst_mac)
         if egress is None:
-            if at_edge:
-                spread = flooding.broadcast if packet.multicast else flooding.seek
-                spread(port, packet, frame, now)
+            if not packet.multicast:
+                flooding.seek(ingress, packet, frame, now)
+            elif at_edge:
+                flooding.broadcast(port, packet, frame, now)
             return
         if egress is port or not egress.switch.ready:
             return
         if packet.is_traffic:
             if not self._route(port, packet, egress, len(frame), now):
                 return
-            ingress = port if at_edge else self._topology.hosts.port_of(packet.src_mac) or port
             self._tracker.matrix.carry(ends_of(packet, ingress, egress), len(frame), now)
         # Straight out of the last port, past every rule, so that it is counted here alone.
         egress.switch.send(wire.packet_out((egress.number,), frame))
@@ -78,10 +83,14 @@ class Forwarder(Driver):
             on_path = port is route.ingress or (port.link and port.switch in route.path)
             if on_path:
                 self._tracker.bypassed(route, route.path.index(port.switch), size)
-            if port.link and not on_path or on_path and now - route.installed_at < INSTALL_SECONDS:
+                if now - route.installed_at < INSTALL_SECONDS:
+                    self._overcounts.missed(route, port.switch, size, now)
+                    return True
+            elif port.link:
                 return True
             self._retire(route, now)
         if port.link is not None:
+            self._adoption.broken(key)
             return True
         links = self._topology.routes.path(port.switch, egress.switch)
         if links is None:
@@ -97,6 +106,7 @@ class Forwarder(Driver):
             route.install(route.outputs(), self._settings.idle_timeout, keep_counts=False)
             self._by_key[route.key] = self._by_cookie[route.cookie] = route
             self._tracker.start(route, route.hops(), now)
+            self._overcounts.missed(route, port.switch, size, now)
         return True
 
     def flow_removed(self, switch: Switch, rule: Rule, reason: int, now: float) -> None:
@@ -143,9 +153,10 @@ class Forwarder(Driver):
         self, switch: Switch, rules: list[Rule] | None, asked: float, now: float
     ) -> None:
         """Compare a switch's table, as it was on connecting, with the flows that cross it."""
-        held = {rule.cookie: rule for rule in rules or ()}
+        ours = (rule for rule in rules or () if wire.is_ours(rule.cookie))
+        held = {rule.cookie: rule for rule in ours if rule.cookie != wire.OUR_COOKIE}
         self._tracker.sampler.scheduler.charge(switch.index, len(rules or ()))
-        rebooted = rules is not None and held.pop(wire.OUR_COOKIE, None) is None
+        rebooted = rules is not None and held.pop(wire.MISS_COOKIE, None) is None
         for route in self._routes(self._flows.at_switch(switch)):
             rule, is_last = held.pop(route.cookie, None), switch is route.egress.switch
             if route.cookie not in self._by_cookie:
@@ -166,6 +177,7 @@ class Forwarder(Driver):
                 self._adoption.add(switch, rule, now)
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        self._overcounts.forget(switch)
         for route in self._routes(self._flows.at_switch(switch)):
             if route.cookie not in self._by_cookie:
                 continue
@@ -187,16 +199,24 @@ class Forwarder(Driver):
                 self._retire(route, now)
 
     def link_found(self, link: Link, now: float) -> None:
+        if self._by_key:
+            self._shortcuts.append((link.src.switch, link.dst.switch))
+
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        if self._by_key:
+            self._shortcuts.append((switch, switch))
+
+    def _find_detours(self, one: Switch, other: Switch) -> None:
+        """Find the flows that a way through these two switches, or this one, would shorten."""
         flows, rows = self._flows, self._flows.active_rows()
-        if not len(rows):
+        if not (one.ready and other.ready):
             return
-        near, far = (self._distances(port.switch) for port in (link.src, link.dst))
+        near, far = self._distances(one), self._distances(other)
         source, target = (
-            flows.hops.switch[flows.first[rows]],
-            flows.hops.switch[flows.last_hop(rows)],
+            flows.hops.switch[hop] for hop in (flows.first[rows], flows.last_hop(rows))
         )
-        through = np.minimum(near[source] + far[target], far[source] + near[target]) + 2
-        shorter = rows[through < flows.length[rows]].tolist()
+        through = np.minimum(near[source] + far[target], far[source] + near[target])
+        shorter = rows[through + len({one, other}) < flows.length[rows]].tolist()
         self._too_long.update(self._routes(flows.objects[row] for row in shorter))
 
     def _distances(self, origin: Switch) -> np.ndarray:
@@ -216,9 +236,12 @@ class Forwarder(Driver):
 
     def tick(self, now: float) -> None:
         self._flooding.tick(now)
+        self._overcounts.tick(now)
         self._retiring.tick(now)
         while self._refused and now - next(iter(self._refused.values())) > REFUSED_SECONDS:
             self._refused.popitem(last=False)
+        if self._shortcuts:
+            self._find_detours(*self._shortcuts.pop())
         for _ in range(min(SHORTENED_A_TICK, len(self._too_long))):
             self._reroute(self._too_long.pop(), now)
         for route, seen in self._adoption.whole_flows(now):

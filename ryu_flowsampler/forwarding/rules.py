@@ -40,7 +40,14 @@ def _discovery_match(kind: int) -> bytes:
 
 # Neighbour discovery is kept out of flows' rules, so that the matrix treats it as it does ARP.
 STANDING_RULES = (
-    _to_controller(MISS_PRIORITY, wire.EMPTY_MATCH)
+    wire.add_rule(
+        wire.MISS_COOKIE,
+        MISS_PRIORITY,
+        wire.EMPTY_MATCH,
+        wire.PORT_CONTROLLER,
+        0,
+        wire.RESET_COUNTS,
+    )
     + _to_controller(CONTROL_PRIORITY, probes.MATCH)
     + _to_controller(CONTROL_PRIORITY, _discovery_match(packets.SOLICITATION))
     + _to_controller(CONTROL_PRIORITY, _discovery_match(packets.ADVERTISEMENT))
@@ -98,6 +105,10 @@ class Route(Flow):
             if port.switch is self.ingress.switch:
                 in_port = match.field(match.IN_PORT, self.ingress.number.to_bytes(4, "big"))
                 fields = match.encode(in_port + self.key)
-            priority = FLOW_PRIORITY + 2 * self.generation + (port is self.egress)
-            rule = wire.add_rule(self.cookie, priority, fields, port.number, idle_timeout, flags)
+            last = port is self.egress
+            priority = FLOW_PRIORITY + 2 * self.generation + last
+            # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
+            # the others, so that it has them.
+            idle = min(idle_timeout + (last and bool(self.links)), 0xFFFF)
+            rule = wire.add_rule(self.cookie, priority, fields, port.number, idle, flags)
             port.switch.send(rule)

@@ -23,7 +23,14 @@ BUCKETS, BUCKET_PACKETS = 40, 64
 MAX_ERROR_SHARE = 0.1
 # Standard errors by which loss must differ from none, and recent loss from older loss.
 LOSS_SIGMAS, CHANGE_SIGMAS = 3.0, 4.5
+# A change is smeared over the comparisons that span it. For so many updates after one, less
+# disagreement is enough to drop them.
+SETTLING_SIGMAS, SETTLING_UPDATES = 2.0, 6
+# A link whose survival is uncertain by this share halves the weight of readings before it.
+HALF_TRUST = 0.02
 LEAST_LOSS, LEAST_PACKETS = 0.002, 20
+# A miss of this many times the flow's usual one is a change of rate.
+SUDDEN = 4
 # Switches count in steps of up to half a second.
 STEP_ERROR_SECONDS = 0.25
 _STACKS = ("sent", "lost", "noise", "noise_seconds", "seconds")
@@ -37,12 +44,16 @@ class Interval(NamedTuple):
     end: Floats
     before: Floats
     after: Floats
-    jitter: Floats
+    miss: Floats
+    usual_miss: Floats
+    peak_miss: Floats
 
 
 class LinkLoss(Table):
     loss: Floats = column(0.0)
     known: Flags = column(False)
+    trust: Floats = column(0.1)
+    settling: Ints = column(0, np.int8)
     sampled_at: Floats = column(-math.inf)
     touched: Flags = column(False)
     sent: Floats
@@ -63,15 +74,17 @@ class LinkLoss(Table):
 
     def survival(self, hop: Ints, last: Ints) -> Floats:
         """Return the share of each hop's packets that reaches the hop `last` of the same flow."""
-        share = np.ones(len(hop))
-        if self.any_loss:
-            kept, at = 1 - self.loss, np.flatnonzero(hop < last)
-            hop = hop[at]
-            while len(at):
-                share[at] *= kept[self._hops.link[hop]]
-                further = hop + 1 < last[at]
-                at, hop = at[further], hop[further] + 1
-        return share
+        return self.along(1 - self.loss, hop, last) if self.any_loss else np.ones(len(hop))
+
+    def along(self, factors: Floats, hop: Ints, last: Ints) -> Floats:
+        """Return the product of the links' factors from each hop to `last`."""
+        product, at = np.ones(len(hop)), np.flatnonzero(hop < last)
+        hop = hop[at]
+        while len(at):
+            product[at] *= factors[self._hops.link[hop]]
+            further = hop + 1 < last[at]
+            at, hop = at[further], hop[further] + 1
+        return product
 
     def compare(self, read: Interval, has_previous: Flags, has_next: Flags, asked: float) -> None:
         """Compare new readings with their neighbours' that were taken since their last ones."""
@@ -82,13 +95,20 @@ class LinkLoss(Table):
             paired = hops.asked[other] == asked
             at = np.flatnonzero(exists & (when > read.start) & (paired | (when <= read.end)))
             hop = read.hop[at]
-            start, end, before, after, jitter = (values[at] for values in read[1:])
+            start, end, before, after, miss, usual, peak = (values[at] for values in read[1:])
             other, when, paired = other[at], when[at], paired[at]
             gain, span = after - before, end - start
             own = before + gain * (when - start) / span
-            strays = np.maximum(jitter / 2, 0.5)
+            # Read together, either side may show a burst that the other has yet to add up.
+            beside = hops.miss[other]
+            miss = np.where(
+                paired, np.maximum(miss, np.where(np.isnan(beside), peak, beside)), miss
+            )
+            strays = np.maximum(np.maximum(miss, usual) / 2, 0.5)
             stepped = np.where(np.isnan(strays), STEP_ERROR_SECONDS * gain / span + 0.5, strays)
             error = np.where(paired, stepped, np.fmin(strays, gain / 2))
+            # Across a change of rate it is better to wait for the next reading.
+            error[(miss > SUDDEN * (usual + 1)) & (error > 0)] = np.inf
             theirs = hops.count[PACKETS][other]
             # A flow that bursts in step with its reads looks steady, yet is offset by part of a
             # burst. That cancels between two interpolations, but not against the empty start.
@@ -146,11 +166,16 @@ class LinkLoss(Table):
 
     def _judge(self, links: Ints) -> None:
         sent, lost, *errors = (getattr(self, name).sum(axis=0)[links] for name in _STACKS)
-        error = np.sqrt(_variance(*errors))
+        # The newest comparison's error has had nothing to cancel it yet.
+        newest = (getattr(self, name)[0, links] for name in _STACKS[2:])
+        error = np.sqrt(np.maximum(_variance(*errors), _variance(*newest) / 2))
         share = np.clip(lost / np.maximum(sent, 1), 0, 1)
         sigmas = np.where(self.loss[links] > 0, LOSS_SIGMAS - 1, LOSS_SIGMAS)
         lossy = (lost > sigmas * error) & (share >= LEAST_LOSS) & (sent >= LEAST_PACKETS)
         self.loss[links] = np.where(lossy, share, 0)
+        count, kept = np.maximum(sent, 1), np.maximum(1 - share, 0.01)
+        doubt = ((error / count) ** 2 + share * kept / count) / (kept * HALF_TRUST) ** 2
+        self.trust[links] = 1 / (1 + doubt + self.settling[links])
         self.known[links] |= lossy | ((sent >= LEAST_PACKETS) & (error <= 0.03 * sent))
 
     def _drop_outdated(self, links: Ints) -> None:
@@ -165,7 +190,12 @@ class LinkLoss(Table):
             variance += _variance(*errors) / count**2 + pooled * (1 - pooled) / count
         sigmas = np.abs(shares[0] - shares[1]) / np.sqrt(variance)
         sigmas[np.minimum(newer[0], older[0]) < LEAST_PACKETS] = 0
-        last_kept = np.where(sigmas.max(axis=0) > CHANGE_SIGMAS, sigmas.argmax(axis=0), BUCKETS)
+        most, settling = sigmas.max(axis=0), self.settling[links]
+        changed = most > np.where(settling > 0, SETTLING_SIGMAS, CHANGE_SIGMAS)
+        self.settling[links] = np.where(
+            most > CHANGE_SIGMAS, SETTLING_UPDATES, settling - (settling > 0)
+        )
+        last_kept = np.where(changed, sigmas.argmax(axis=0), BUCKETS)
         kept = np.arange(BUCKETS)[:, None] <= last_kept
         for name in _STACKS:
             getattr(self, name)[:, links] *= kept

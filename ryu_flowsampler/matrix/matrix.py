@@ -30,19 +30,15 @@ class Cells(NamedTuple):
 class Matrix:
     def __init__(self, flows: FlowTable, settings: Settings, tally: Tally) -> None:
         self._flows = flows
-        # Traffic between domains is kept by its source's address and the edge switch here. That
-        # address is all that two controllers have in common.
+        # Traffic between domains is also kept by its source's address and the edge switch here.
+        # That address is all that two controllers have in common.
         self.by_host, self.by_edge, self.inbound, self._outbound = (
-            Pairs(settings.max_pairs, settings.window, tally) for _ in range(4)
+            Pairs(settings.max_pairs, settings.window, tally, _spill) for _ in range(4)
         )
         # Each table, and the flows' column that points into it.
         self._columns = {self.by_host: "host_pair", self.by_edge: "edge_pair"}
         if settings.domain:
             self._columns |= {self.inbound: "inbound_pair", self._outbound: "outbound_pair"}
-            # Held for good, or past a cap all that traffic would be summed under `other`.
-            for pairs in (self.inbound, self._outbound):
-                row = pairs.row(NO_CROSSING, 0.0)
-                pairs.flows[row], pairs.exported[row] = 1, True
 
     def add(self, flow: Flow, now: float) -> None:
         for (pairs, name), key in zip(self._columns.items(), _keys(flow.ends)):
@@ -64,6 +60,11 @@ class Matrix:
         """Count a packet that the controller delivered itself, and that no last hop will count."""
         for pairs, key in zip(self._columns, _keys(ends)):
             pairs.carry(pairs.row(key, now), size, now)
+
+    def rename(self, old: Key, new: Key, now: float) -> None:
+        """Move all that a pair of hosts holds, its flows too, to other names."""
+        if rows := self.by_host.merge(old, new, now):
+            self._flows.host_pair[self._flows.host_pair == rows[0]] = rows[1]
 
     def expire(self, before: float) -> None:
         for pairs in self._columns:
@@ -97,9 +98,9 @@ class Matrix:
     def senders(self, limit: int) -> list[Key]:
         """Return addresses that send to other domains, each with its latest edge switch."""
         pairs = self._outbound
-        rows = np.flatnonzero(pairs.used[1:]) + 1
+        rows = np.flatnonzero(pairs.used & ~pairs.lasting)
         rows = rows[np.lexsort((pairs.settled_at[rows], pairs.flows[rows] > 0))]
-        latest = dict(pairs.keys[row] for row in rows.tolist() if pairs.keys[row] != NO_CROSSING)
+        latest = dict(pairs.keys[row] for row in rows.tolist())
         return list(latest.items())[-limit:]
 
     def _sum(self, pairs: Pairs, settled: Floats, live: Floats) -> Floats:
@@ -116,3 +117,9 @@ def _keys(ends: Ends) -> tuple[Key, Key, Key, Key]:
     inbound = (ends.src, ends.dst_edge) if enters and not leaves else NO_CROSSING
     outbound = (ends.src, ends.src_edge) if leaves and not enters else NO_CROSSING
     return ends[:2], ends[2:], inbound, outbound
+
+
+def _spill(key: Key) -> Key:
+    """Past a cap, traffic that crosses a border stays apart, or it would be counted twice."""
+    src, dst = (end and (DOMAIN + "other" if end.startswith(DOMAIN) else "other") for end in key)
+    return src, dst

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from ryu_flowsampler.arrays import Flags, Floats, Ints
-from ryu_flowsampler.sampling.flows import BYTES, PACKETS
+from ryu_flowsampler.sampling.flows import BYTES, PACKETS, UNITS
 from ryu_flowsampler.table import Table, column
 from ryu_flowsampler.tally import Tally
 
 Key = tuple[str, str]
 OTHER: Key = ("other", "other")
-OTHER_ROW = 0
 # Packets that the controller carried are kept for the rate in this many slices of the window.
 SLICES = 10
 
 
 class Pairs(Table):
     used: Flags = column(False)
+    # The row that takes its traffic past a cap. Those rows themselves are lasting.
+    spill: Ints = column(0, np.int32)
+    lasting: Flags = column(False)
     flows: Ints = column(0, np.int32)
     settled_at: Floats = column(-math.inf)
     # From ended flows and packets that the controller carried, and the part of that from before
@@ -33,26 +36,38 @@ class Pairs(Table):
     peak: Floats
     counter: Floats
 
-    def __init__(self, limit: int, window: float, tally: Tally) -> None:
+    def __init__(
+        self, limit: int, window: float, tally: Tally, spill: Callable[[Key], Key]
+    ) -> None:
+        """`spill` gives the key under which a pair is summed when it is past a cap."""
         super().__init__()
         for name in ("settled", "inherited", "peak", "counter"):
             self.add_column(name, 0.0, float, depth=2)
-        self._limit, self._window, self._tally = limit, window, tally
-        self.keys: dict[int, Key] = {self.take(): OTHER}
-        self.rows: dict[Key, int] = {}
+        self._limit, self._window, self._tally, self._spill = limit, window, tally, spill
+        self.keys: dict[int, Key] = {}
+        self._rows: dict[Key, int] = {}
+        self._spill_rows: dict[Key, int] = {}
         self._carried: deque[tuple[float, dict[int, int]]] = deque(maxlen=SLICES + 1)
+        # A free row of the flow table points to row 0, so there must be one.
+        self._spill_row(OTHER)
 
     def row(self, key: Key, now: float) -> int:
-        row = self.rows.get(key)
+        row = self._rows.get(key)
         if row is None:
-            if len(self.rows) < self._limit:
-                row = self.rows[key] = self.take()
-                self.keys[row] = key
-            else:
+            row = spill = self._spill_row(self._spill(key))
+            if len(self._rows) >= self._limit and key not in self._spill_rows:
                 self._tally.cap("max_pairs", now)
-                row = OTHER_ROW
+            elif key not in self._spill_rows:
+                row = self._rows[key] = self.take()
+                self.keys[row], self.spill[row] = key, spill
             self.used[row] = True
         return row
+
+    def _spill_row(self, key: Key) -> int:
+        if key not in self._spill_rows:
+            row = self._spill_rows[key] = self.take()
+            self.keys[row], self.spill[row], self.lasting[row] = key, row, True
+        return self._spill_rows[key]
 
     def carry(self, row: int, size: int, now: float) -> None:
         self.settled[BYTES, row] += size
@@ -71,27 +86,40 @@ class Pairs(Table):
         return rates
 
     def expire(self, before: float) -> None:
-        idle = self.used & (self.flows == 0) & (self.settled_at < before)
-        for row in np.flatnonzero(idle[1:]).tolist():
-            del self.rows[self.keys.pop(row + 1)]
-            self.release(row + 1)
-            for _, sizes in self._carried:
-                sizes.pop(row + 1, None)
+        idle = self.used & ~self.lasting & (self.flows == 0) & (self.settled_at < before)
+        for row in np.flatnonzero(idle).tolist():
+            self._drop(row)
+
+    def merge(self, old: Key, new: Key, now: float) -> tuple[int, int] | None:
+        """Move all that a pair holds to another. Return both rows, if the first had one."""
+        source = self._rows.get(old)
+        if source is None or old == new:
+            return None
+        row = self.row(new, now)
+        for values in (self.settled, self.inherited, self.flows):
+            values[..., row] += values[..., source]
+        self.settled_at[row] = max(self.settled_at[row], self.settled_at[source])
+        self._drop(source)
+        return source, row
+
+    def _drop(self, row: int) -> None:
+        del self._rows[self.keys.pop(row)]
+        self.release(row)
+        for _, sizes in self._carried:
+            sizes.pop(row, None)
 
     def advance_counters(self, totals: Floats, max_series: int, now: float) -> Ints:
         """Move the counters up to the totals, never down, and return the rows that have series."""
         size = self.size
         gain = np.maximum(np.rint(totals) - self.peak[:, :size], 0)
         self.peak[:, :size] += gain
-        waiting = np.flatnonzero(self.used[1:size] & ~self.exported[1:size]) + 1
-        room = max_series - int(self.exported[1:].sum())
+        waiting = np.flatnonzero(self.used & ~self.exported & ~self.lasting)
+        room = max_series - int(self.exported.sum())
         if len(waiting) > room:
             self._tally.cap("max_series", now)
             waiting = waiting[np.argsort(-totals[BYTES, waiting])[:room]] if room else waiting[:0]
         self.exported[waiting] = True
-        own = self.exported[:size].copy()
-        own[OTHER_ROW] = False
-        self.counter[:, :size] += gain * own
-        self.counter[:, OTHER_ROW] += gain @ ~own
-        self.exported[OTHER_ROW] |= self.counter[PACKETS, OTHER_ROW] > 0
-        return np.flatnonzero(self.exported)
+        series = np.where(self.exported[:size], np.arange(size), self.spill[:size])
+        for unit in UNITS:
+            self.counter[unit, :size] += np.bincount(series, gain[unit], size)
+        return np.flatnonzero(self.exported | (self.lasting & (self.counter[PACKETS] > 0)))

@@ -30,23 +30,30 @@ def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoc
     inside = age + span <= reach
     latest = (age == age.min(axis=0)) & np.isfinite(age)
     used = inside | (latest & ~inside.any(axis=0))
-    if loss.any_loss:
+    weight = used.astype(np.float32)
+    if loss.any_loss and len(rows):
         layer, at = np.nonzero(used)
         last = flows.last_hop(rows[at])
         hop = np.minimum(flows.first[rows[at]] + flows.log_position[layer, rows[at]], last)
         gain[layer, at] *= loss.survival(hop, last)
+        # The less sure the loss after a hop, the less its intervals count.
+        trust = np.where(loss.sampled_at > newest.max() - window, loss.trust, loss.trust / 10)
+        weight[layer, at] = np.maximum(loss.along(trust, hop, last), 1e-6)
     covered = (span * used).sum(axis=0, dtype=float)
     # A first reading just after the start would otherwise make a spike of one packet.
-    rates = (gain * used).sum(axis=0, dtype=float) / np.maximum(covered, 0.9 * max(epoch, 0.5))
+    rates = (gain * weight).sum(axis=0, dtype=float) / np.maximum(
+        (span * weight).sum(axis=0), 1e-12
+    )
+    rates *= np.minimum(covered / (0.9 * max(epoch, 0.5)), 1)
 
     # Where each switch is read too rarely for that, but they agree, fit a line through them all.
     recent = age <= reach
     sparse = (latest & ~inside).any(axis=0) | ((covered < window / 2) & (age > reach).any(axis=0))
     fit = np.flatnonzero(sparse & (flows.drifts_until[rows] < newest) & (recent.sum(axis=0) > 1))
     if len(fit):
-        weight = recent[:, fit]
-        time = np.where(weight, -age[:, fit].astype(float), 0)
-        time = (time - time.sum(axis=0) / weight.sum(axis=0)) * weight
+        points = recent[:, fit]
+        time = np.where(points, -age[:, fit].astype(float), 0)
+        time = (time - time.sum(axis=0) / points.sum(axis=0)) * points
         spread = (time * time).sum(axis=0)
         slope = (time * flows.log_total.take(rows[fit], axis=1)).sum(axis=0)
         wide = spread > (window / 4) ** 2

@@ -99,7 +99,7 @@ class Totals:
             new = old + gain
             if len(resets):
                 new[resets] = np.maximum(new[resets], self.guess(unit, flow[resets], time[resets]))
-            flows.anchor[unit][flow[anchors]] = new[anchors]
+            flows.anchor[unit][flow[anchors]] = np.maximum(new[anchors], 0)
             anchor = flows.anchor[unit][flow]
             new[checked] += _correction(
                 anchor[checked], old[checked], new[checked], since[checked], drifts[checked]
@@ -121,8 +121,8 @@ class Totals:
 
         if len(resets):
             self._note_resets(hop[resets], position[resets], asked)
-        jitter = self._track_jitter(hop, flow, gains[PACKETS], span, reset)
-        interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], jitter)
+        misses = self._track_misses(hop, flow, gains[PACKETS], span, reset)
+        interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], *misses)
         self._loss.compare(interval, (position > 0) & ~reset, ~at_end & ~reset, asked)
 
     def guess(self, unit: int, rows: Ints | int, time: Floats | float) -> Floats:
@@ -179,17 +179,24 @@ class Totals:
         self._hops.gap_error[sides], self._hops.gap_here[sides] = math.inf, 0
         self._hops.gap_time[sides] = now
 
-    def _track_jitter(
+    def _track_misses(
         self, hop: Ints, flow: Ints, gain: Floats, span: Floats, reset: Flags
-    ) -> Floats:
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return each reading's miss, and its flow's usual and peak ones."""
         flows, hops = self._flows, self._hops
         earlier = hops.span[hop]
         # A pace from a short interval magnifies that interval's noise over a long one.
         miss = np.abs(gain - hops.pace[hop] * span) * np.minimum(1, 2 * earlier / (earlier + span))
-        jitter = np.fmax(miss, 0.7 * flows.jitter[flow])
-        flows.jitter[flow] = jitter
+        on_off = (gain == 0) | (hops.pace[hop] == 0)
         hops.pace[hop], hops.span[hop] = np.where(reset, np.nan, gain / span), span
-        return jitter
+        hops.miss[hop] = miss
+        # The usual miss moves by limited steps, so that one change of rate is soon forgotten. A
+        # flow that falls silent between packets will do so again.
+        usual = flows.usual_miss[flow]
+        most = np.where(on_off, np.inf, 1.3 * usual + 1)
+        usual = flows.usual_miss[flow] = np.fmin(np.fmax(miss, 0.8 * usual), most)
+        peak = flows.peak_miss[flow] = np.fmax(miss, 0.9 * flows.peak_miss[flow])
+        return np.where(np.isnan(miss), peak, miss), usual, peak
 
 
 def _correction(anchor: Floats, old: Floats, new: Floats, since: Floats, drifts: Flags) -> Floats:

@@ -119,7 +119,9 @@ class Discovery:
             return True
         if source is port or source.link or port.link or probe.sent < state.heard_stamp:
             return False
-        if now - probe.sent > FRESH_SECONDS:
+        # Where another app floods LLDP, a probe reaches several ports, its neighbour first.
+        repeated = probe.sent == state.heard_stamp and state.heard_by not in (None, port)
+        if repeated or now - probe.sent > FRESH_SECONDS:
             return False
         if state.former_peer is not port and (
             _has_hosts(port, source, now) or _has_hosts(source, port, now)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from ryu_flowsampler.network.switches import Port, Switch
 from ryu_flowsampler.tally import Tally
@@ -30,6 +30,9 @@ class Hosts:
     def port_of(self, mac: bytes) -> Port | None:
         host = self.by_mac.get(mac)
         return host.port if host else None
+
+    def at_port(self, port: Port) -> Collection[Host]:
+        return self._by_port.get(port, ())
 
     def learn(self, mac: bytes, port: Port, now: float) -> Port | None:
         """Note that a host spoke at a port. If it has moved, return the port that it left."""
@@ -61,7 +64,7 @@ class Hosts:
 
     def clear_port(self, port: Port) -> bool:
         """Forget the hosts at a port, and return whether there were any."""
-        hosts = list(self._by_port.get(port, ()))
+        hosts = list(self.at_port(port))
         for host in hosts:
             self._forget(host)
         return bool(hosts)

@@ -18,10 +18,10 @@ _TYPE = LLDP.to_bytes(2, "big")
 HEAD = _NEAREST_BRIDGE + _SOURCE + _TYPE
 MATCH = match.encode(match.field(match.ETH_SRC, _SOURCE) + match.field(match.ETH_TYPE, _TYPE))
 
-# The three mandatory TLVs (a locally assigned chassis, a locally assigned port, a time to live),
-# then the head of a private one. The chassis is not `dpid:...`, so Ryu's discovery ignores it.
+# The three mandatory TLVs (chassis, port, time to live), then the head of a private one. Ryu's
+# discovery ignores this subtype of chassis, and would try to decode a locally assigned one.
 _BODY = struct.Struct("!3sQ3sI4sH4sd?")
-_CHASSIS, _PORT, _TTL, _PRIVATE = b"\x02\x09\x07", b"\x04\x05\x07", b"\6\2\0\0", b"\x02\xf5\xa3\1"
+_CHASSIS, _PORT, _TTL, _PRIVATE = b"\x02\x09\x01", b"\x04\x05\x07", b"\6\2\0\0", b"\x02\xf5\xa3\1"
 _SIGNATURE_SIZE = 12
 _END = b"\0\0"
 _DOMAIN = re.compile(rb"[\w.-]{0,32}")

@@ -75,6 +75,8 @@ class Switch:
         # When the latest echo request that it has answered was sent.
         self.echoed_at = -math.inf
         self.echo_sent_at = -math.inf
+        # Packets that our table-miss rule has sent us over this connection.
+        self.missed = 0
         self.bytes_sent = 0
         self.bytes_received = 0
 

@@ -26,6 +26,7 @@ _STAMP = struct.Struct("!8xd")
 
 class Listener(Protocol):
     def switch_connected(self, switch: Switch, now: float) -> None: ...
+    def switch_ready(self, switch: Switch, now: float) -> None: ...
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None: ...
     def switch_forgotten(self, switch: Switch, now: float) -> None: ...
     def link_found(self, link: Link, now: float) -> None: ...
@@ -74,7 +75,7 @@ class Topology:
             self.echo(switch, now)
             return
         switch.channel, channel.switch = channel, switch
-        switch.changed_at, switch.responsive = now, True
+        switch.changed_at, switch.responsive, switch.missed = now, True, 0
         LOG.info("switch %s connected from %s", switch.label, channel.peer)
         self.listener.switch_connected(switch, now)
         self._ask_ports(switch, now)
@@ -97,7 +98,9 @@ class Topology:
 
     def hang_up(self, channel: Channel, reason: str, now: float) -> None:
         who = f"switch {channel.switch.label}" if channel.switch else channel.peer
-        LOG.warning("closing the connection of %s: %s", who, reason)
+        # A refused switch calls again every few seconds, each time from another port.
+        if channel.switch or self._tally.may_log(channel.peer.rpartition(":")[0] + reason, now):
+            LOG.warning("closing the connection of %s: %s", who, reason)
         channel.close()
         self.disconnect(channel, now)
 
@@ -198,6 +201,7 @@ class Topology:
                     self.discovery.watch(port, now)
             for state in states:
                 self.set_port(switch, state, now)
+            self.listener.switch_ready(switch, now)
 
         self.questions.ask(switch, wire.PORTS_QUERY, answer, now)
 

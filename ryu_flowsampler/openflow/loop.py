@@ -11,12 +11,13 @@ import socket
 import ssl
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ryu_flowsampler.errors import InputError
 from ryu_flowsampler.monitor import Monitor
-from ryu_flowsampler.network.switches import Channel
+from ryu_flowsampler.network.switches import Channel, Switch
 from ryu_flowsampler.openflow import runtime, wire
 from ryu_flowsampler.openflow.connection import Connection
 from ryu_flowsampler.tally import LOG
@@ -36,6 +37,8 @@ class _Peer:
     to_ryu: Callable[[bytes], None]
     opened_at: float
     watching: int = _READ
+    # What other apps sent during the handshake.
+    early: deque[bytes] = field(default_factory=lambda: deque(maxlen=1000))
 
 
 class Loop:
@@ -67,19 +70,31 @@ class Loop:
         with self.lock:
             if channel in self._by_channel and channel.dpid is None:
                 self.monitor.topology.connect(channel, dpid, time.monotonic())
+                early = self._by_channel[channel].early
+                while early and channel.switch is not None:
+                    self._show_driver(channel.switch, early.popleft())
                 self.flush()
 
     def send_for_ryu(self, channel: Channel, data: bytes) -> None:
         with self.lock:
+            if channel.switch is not None:
+                self._show_driver(channel.switch, data)
+            elif channel in self._by_channel:
+                self._by_channel[channel].early.append(data)
             channel.send(data)
-            start = 0
-            while channel.switch is not None and start + wire.HEADER.size <= len(data):
-                _, kind, length, _ = wire.HEADER.unpack_from(data, start)
-                if kind == wire.FLOW_MOD:
-                    message, now = data[start : start + length], time.monotonic()
-                    self._guarded(self.monitor.driver.flow_mod, channel.switch, message, now)
-                start += max(length, wire.HEADER.size)
             self.flush()
+
+    def _show_driver(self, switch: Switch, data: bytes) -> None:
+        """Tell the driver what another app is sending."""
+        driver, start = self.monitor.driver, 0
+        watchers = {wire.FLOW_MOD: driver.flow_mod, wire.PACKET_OUT: driver.packet_out}
+        while start + wire.HEADER.size <= len(data):
+            _, kind, length, _ = wire.HEADER.unpack_from(data, start)
+            if kind in watchers:
+                self._guarded(
+                    watchers[kind], switch, data[start : start + length], time.monotonic()
+                )
+            start += max(length, wire.HEADER.size)
 
     def close(self, channel: Channel) -> None:
         with self.lock:

@@ -67,11 +67,11 @@ def run(arguments: Sequence[str], app: str) -> int:
         load("cmd.manager").main([*arguments, app], "flowsampler run")
         return 0
     # os-ken has no manager command. Importing these registers their options.
-    config, log, _, _ = map(load, ("cfg", "log", "flags", "controller.controller"))
+    config, log, _, apps = map(load, ("cfg", "log", "flags", "base.app_manager"))
     config.CONF.register_cli_opt(config.MultiStrOpt("app", positional=True, default=[]))
     config.CONF(args=[*arguments, app], prog="flowsampler run", project="os_ken")
     log.init_log()
-    manager = load("base.app_manager").AppManager.get_instance()
+    manager = apps.AppManager.get_instance()
     manager.load_apps(config.CONF.app)
     manager.instantiate_apps(**manager.create_contexts())
     manager.applications["FlowSampler"].main_thread.join()

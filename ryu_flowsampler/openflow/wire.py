@@ -37,9 +37,9 @@ TAG_READ, TAG_QUESTION, TAG_COMMAND = 0xF5, 0xF6, 0xF7
 SERIAL_MASK = 0xFFFFFF
 COMMAND_XID = TAG_COMMAND << 24
 
-# A cookie's top 16 bits mark a rule as ours. The bare mark is the cookie of the standing rules;
-# a flow's cookie has the next bit set too.
+# A cookie's top 16 bits mark a rule as ours. A flow's cookie has the next bit set too.
 OUR_COOKIE, OUR_COOKIE_MASK = 0xF5A3 << 48, 0xFFFF << 48
+MISS_COOKIE = OUR_COOKIE | 1
 FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
 
 _OUTPUT = struct.Struct("!HHIH6x")

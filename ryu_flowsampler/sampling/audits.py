@@ -35,7 +35,7 @@ class Audits:
         if not len(planned):
             return planned
         self._earn(np.bincount(self._hops.switch[planned], minlength=switches))
-        if self._credit < 2:
+        if self._credit < 1:
             return planned[:0]
         asked = np.zeros(self._hops.size, bool)
         asked[planned] = True
@@ -43,13 +43,14 @@ class Audits:
         for hops in self._wanted(now):
             needed = [hop for hop in hops if not asked[hop]]
             at = self._hops.switch[needed]
-            if (self._switch_credit[at] >= 1).all() and all(map(allowed, needed)):
+            paid = len(needed) <= self._credit and (self._switch_credit[at] >= 1).all()
+            if paid and all(map(allowed, needed)):
                 self._switch_credit[at] -= 1
                 self._credit -= len(needed)
                 asked[needed] = True
                 extra += needed
                 self._tried_at[self._hops.link[hops[0]]] = now
-                if self._credit < 2:
+                if self._credit < 1:
                     break
         return np.array(extra, np.int64)
 

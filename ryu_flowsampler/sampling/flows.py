@@ -40,13 +40,15 @@ class Hop(NamedTuple):
 class Flow:
     """What a flow is, as opposed to what has been measured of it."""
 
-    __slots__ = ("accuracy", "ends", "id", "path", "row", "transport")
+    __slots__ = ("accuracy", "ends", "id", "path", "route", "row", "transport")
 
     def __init__(self, ends: Ends, transport: tuple[int, int | None, int | None] | None) -> None:
         self.ends = ends
         # Its protocol, source port and destination port, if its rules match them.
         self.transport = transport
         self.path: tuple[Switch, ...] = ()
+        # Every switch that it crosses, if `path` leaves some out.
+        self.route: tuple[Switch, ...] = ()
         self.accuracy: Sequence[float] = ()
         self.id = self.row = -1
 
@@ -69,6 +71,8 @@ class HopTable(Table):
     # Packets a second between the latest two readings, and the seconds between them.
     pace: Floats = column(math.nan, np.float32)
     span: Floats = column(0.0, np.float32)
+    # By how many packets the latest reading strayed from the pace before it.
+    miss: Floats = column(math.nan, np.float32)
     # Its counter or duration has restarted, so its count may have a hole in it.
     broken: Flags = column(False)
 
@@ -108,8 +112,9 @@ class FlowTable(Table):
     # The latest reading at the last hop, which needs no scaling.
     anchor: Floats
     anchor_time: Floats = column(-math.inf)
-    # How many packets a reading strays from a steady pace.
-    jitter: Floats = column(math.nan, np.float32)
+    # The usual miss of its hops, and the greatest of late.
+    usual_miss: Floats = column(math.nan, np.float32)
+    peak_miss: Floats = column(math.nan, np.float32)
     # Until then its hops are expected to disagree, because of loss or a change of path.
     drifts_until: Floats = column(-math.inf)
 

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ryu_flowsampler.arrays import Floats
 from ryu_flowsampler.matrix.matrix import Matrix
 from ryu_flowsampler.matrix.totals import Counts, Ending, Totals
+from ryu_flowsampler.network.switches import Switch
 from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.messages import Rule
 from ryu_flowsampler.sampling.flows import BYTES, PACKETS, UNITS, Flow, FlowTable, Hop
@@ -94,6 +96,24 @@ class Tracker:
             table.gap_here[first + position - 1] += 1
         # Open vSwitch may credit such a packet to the rule that was installed just after it.
         table.gap_error[first + max(position - 1, 0) : first + position + 1] += 1
+
+    def discount(self, flow: Flow, switch: Switch, counts: Floats) -> None:
+        """Take back what a switch has credited to the flow's rule, but the rule did not forward."""
+        flows, table = self.flows, self.flows.hops
+        if flows.objects.get(flow.row) is not flow or switch not in flow.path:
+            return
+        position = flow.path.index(switch)
+        hop = int(flows.first[flow.row]) + position
+        table.delivered[:, hop] -= counts
+        if table.from_start[hop]:
+            table.gap_here[hop] += counts[PACKETS]
+        if position and table.from_start[hop - 1]:
+            table.gap_next[hop - 1] += counts[PACKETS]
+        if flows.read_at[flow.row] == position:
+            flows.total[:, flow.row] = np.maximum(table.delivered[:, hop], 0)
+        if switch is flow.path[-1]:
+            flows.anchor[:, flow.row] = np.maximum(table.delivered[:, hop], 0)
+        self._totals.version += 1
 
     def estimate(self, flow: Flow, time: float) -> Counts:
         size, packets = (float(self._totals.guess(unit, flow.row, time)) for unit in UNITS)
