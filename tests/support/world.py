@@ -1,0 +1,128 @@
+"""The monitor joined in memory to a model network, in simulated time."""
+
+import contextlib
+
+import pytest
+from prometheus_client import generate_latest
+from prometheus_client.parser import text_string_to_metric_families
+
+from ryu_flowsampler.export.metrics import Collector
+from ryu_flowsampler.export.query import Query
+from ryu_flowsampler.export.views import Views
+from ryu_flowsampler.monitor import Monitor
+from ryu_flowsampler.policies.registry import make_policy
+from ryu_flowsampler.settings import Settings
+from tests.support.model_network import Network
+
+TICK = 0.05
+
+
+class World(Network):
+    def __init__(self, edges, seed=0, step=0.1, devices=None, announce=True, **settings):
+        super().__init__(edges, seed, step)
+        self.settings, self.devices = Settings(**{"idle_timeout": 3, **settings}), devices or {}
+        self.start_controller()
+        self.run(0.5)
+        for host in self.hosts.values() if announce else ():
+            host.announce()
+        self.exchange()
+
+    def start_controller(self):
+        """Start a new controller, as after a crash of the old one."""
+        policy = make_policy(self.settings.policy)
+        self.monitor = Monitor(self.settings, policy, self.rng.bytes(32), self.now)
+        self.monitor.set_devices(self.devices)
+        self.views = Views(self.monitor, contextlib.nullcontext(), lambda: self.now)
+        self.channels = {}
+        for dpid in self.switches:
+            self.connect(dpid)
+
+    def kill_controller(self):
+        self.monitor = None
+        for switch in self.switches.values():
+            switch.connected = False
+
+    def connect(self, dpid, switch=None):
+        switch = switch or self.switches[dpid]
+        switch.connected, switch.outgoing, switch.unread = True, [], b""
+        self.channels[switch] = self.monitor.open(f"model-{len(self.channels)}", self.now)
+        self.monitor.topology.connect(self.channels[switch], dpid, self.now)
+
+    def disconnect(self, dpid):
+        switch = self.switches[dpid]
+        switch.connected = False
+        self.monitor.topology.disconnect(self.channels.pop(switch), self.now)
+
+    def exchange(self):
+        """Pass messages both ways until there are none."""
+        busy = self.monitor is not None
+        while busy:
+            busy = False
+            self.monitor.outbox.clear()
+            for switch, channel in list(self.channels.items()):
+                down, channel.output = b"".join(channel.output), []
+                if channel.closed:
+                    switch.connected = False
+                    del self.channels[switch]
+                    continue
+                if down or switch.unread:
+                    switch.receive(down)
+                up, switch.outgoing = b"".join(switch.outgoing), []
+                if up:
+                    self.monitor.dispatcher.receive(channel, up, self.now)
+                busy |= bool(down or up)
+
+    def run(self, seconds, each_tick=None):
+        for _ in range(round(seconds / TICK)):
+            self.advance(TICK)
+            if self.monitor is not None:
+                self.exchange()
+                self.now += 1e-6  # Past any rounding that would put a due epoch off by a tick.
+                self.monitor.tick(self.now)
+                self.exchange()
+            if each_tick:
+                each_tick()
+
+    def rows(self, name, **query):
+        return list(getattr(self.views, name)(Query(**query)).rows)
+
+    def pair(self, src, dst):
+        (row,) = self.rows("matrix", src=self.hosts[src].ip, dst=self.hosts[dst].ip)
+        return row
+
+    def rate(self, src, dst):
+        return self.pair(src, dst)["bytes_per_second"]
+
+    def path(self, src, dst):
+        (flow,) = self.rows("flows", src=self.hosts[src].ip, dst=self.hosts[dst].ip)
+        return [int(dpid, 16) for dpid in flow["path"]]
+
+    def link_loss(self):
+        return {(int(r["src"], 16), int(r["dst"], 16)): r["loss"] for r in self.rows("links")}
+
+    def scrape(self):
+        return generate_latest(Collector(self.views)).decode()
+
+    def metric(self, name, /, **labels):
+        """Return the values of the matching samples."""
+        return [
+            sample.value
+            for family in text_string_to_metric_families(self.scrape())
+            for sample in family.samples
+            if sample.name == f"flowsampler_{name}" and labels.items() <= sample.labels.items()
+        ]
+
+    def faults(self, kind):
+        return self.monitor.tally.faults[kind]
+
+    def assert_final_totals(self, tolerance=0.0):
+        """Stop the traffic, let every flow end, and hold the matrix against what hosts received."""
+        self.streams.clear()
+        self.run(self.settings.idle_timeout + 6)
+        assert self.rows("flows") == []
+        assert self.packets
+        for unit in ("packets", "bytes"):
+            found = {
+                (r["src"], r["dst"]): r[unit] for r in self.rows("matrix", limit=None) if r[unit]
+            }
+            assert found == pytest.approx(dict(getattr(self, unit)), rel=tolerance)
