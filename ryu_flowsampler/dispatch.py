@@ -109,6 +109,9 @@ class Dispatcher:
     def _packet_in(self, switch: Switch, message: bytes, now: float) -> bool:
         """Return whether the packet is anybody else's business."""
         number, frame = messages.packet_in(message)
+        size = message[12] << 8 | message[13]
+        if message[14] == wire.NO_MATCH:
+            self._driver.table_missed(switch, size, now)
         port, is_probe = switch.ports.get(number), frame.startswith(probes.HEAD)
         if is_probe:
             if port is not None and (port.link or self._admit(port, now)):
@@ -121,6 +124,8 @@ class Dispatcher:
         try:
             if len(frame) > wire.MAX_FRAME:
                 raise Malformed("a frame is too long to send on")
+            if self._driver.mode == "observe":
+                frame = frame.ljust(size, b"\0")  # Another app may have asked for only the headers.
             packet = packets.parse(frame)
         except Malformed as error:
             self._tally.fault("malformed_packet", now, f"dropped a packet at {port}: {error}")

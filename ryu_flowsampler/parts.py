@@ -51,6 +51,9 @@ class Driver:
     def packet(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
         """A host's frame has reached the controller."""
 
+    def table_missed(self, switch: Switch, size: int, now: float) -> None:
+        """A table-miss rule has sent the controller a frame of this size, of any kind."""
+
     def flow_mod(self, switch: Switch, message: bytes, now: float) -> None:
         """Another app in this process is about to send a flow-mod."""
 

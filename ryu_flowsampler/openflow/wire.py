@@ -21,7 +21,7 @@ STATS_FLOW, STATS_PORT_DESC = 1, 13
 REPLY_MORE = 1
 ADD, MODIFY, MODIFY_STRICT, DELETE, DELETE_STRICT = range(5)
 SEND_FLOW_REMOVED, RESET_COUNTS = 1, 4
-IDLE_TIMEOUT = 0
+IDLE_TIMEOUT = NO_MATCH = 0
 APPLY_ACTIONS = 4
 OUTPUT = 0
 FLOW_MOD_FAILED, TABLE_FULL = 5, 1
@@ -99,10 +99,14 @@ def _flow_mod(
 
 
 def flow_stats_query(
-    cookie: int = 0, mask: int = 0, match: bytes = EMPTY_MATCH, table: int = ALL_TABLES
+    cookie: int = 0,
+    mask: int = 0,
+    match: bytes = EMPTY_MATCH,
+    table: int = ALL_TABLES,
+    out_port: int = ANY,
 ) -> bytes:
     """Return the body of a multipart request for the rules that fit."""
-    return _FLOW_STATS_REQUEST.pack(STATS_FLOW, 0, table, ANY, ANY, cookie, mask) + match
+    return _FLOW_STATS_REQUEST.pack(STATS_FLOW, 0, table, out_port, ANY, cookie, mask) + match
 
 
 PORTS_QUERY = struct.pack("!HH4x", STATS_PORT_DESC, 0)
