@@ -5,6 +5,7 @@ from __future__ import annotations
 import configparser
 import difflib
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
@@ -139,11 +140,7 @@ def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Sett
     """Return the settings in the files, overridden by those in the environment."""
     values: dict[str, Any] = {}
     for path in config_files:
-        for name, text in _section(path).items():
-            values.update(parse(name, text, f"in {path}"))
-            if name == "devices" and text and not Path(text).exists():
-                beside = Path(path).parent / text
-                values[name] = str(beside) if beside.exists() else text
+        values.update(read(path))
     for variable, text in environ.items():
         if variable.upper().startswith(PREFIX):
             values.update(parse(variable[len(PREFIX) :], text, f"in {variable}"))
@@ -153,6 +150,17 @@ def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Sett
             f"rate_window is {settings.window:g}: it must be at least the epoch, {settings.epoch:g}"
         )
     return settings
+
+
+def read(path: str | Path) -> dict[str, Any]:
+    """Return the settings that one file gives."""
+    values: dict[str, Any] = {}
+    for name, text in _section(path).items():
+        values.update(parse(name, text, f"in {path}"))
+    devices = values.get("devices")
+    if devices and not os.path.exists(devices) and os.path.exists(Path(path).parent / devices):
+        values["devices"] = str(Path(path).parent / devices)
+    return values
 
 
 def parse(name: str, text: str, where: str) -> dict[str, Any]:

@@ -255,6 +255,16 @@ def test_a_bad_start_ends_with_one_line(tmp_path, flags, settings, words):
     assert [word for word in words if word.format(busy=port) not in last] == []
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_ryu_manager_takes_a_config_file_in_any_encoding(tmp_path, encoding):
+    (tmp_path / "etc").mkdir()
+    (tmp_path / "etc/sensors.csv").write_text("dpid,name\n1,gateway\n")
+    text = "[flowsampler]\n# Größe\nepoch = 3\ndevices = sensors.csv\n"
+    (tmp_path / "etc/my.conf").write_bytes(text.encode(encoding))
+    with Controller(tmp_path, [*RYU, "--config-file=etc/my.conf"]) as controller:
+        assert controller.wait_until_listening().get("status")["epoch_seconds"] == 3
+
+
 def test_a_flag_beats_the_environment_which_beats_a_file_in_any_encoding(tmp_path):
     text = "# Größe\r\n[FlowSampler]\r\nPolicy = Whittle\r\nepoch = 3\r\nrate_window = 30\r\n"
     (tmp_path / "my.conf").write_bytes(text.encode("utf-16"))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 import os
-from pathlib import Path
 
 from ryu_flowsampler import settings
+from ryu_flowsampler.config_files import plain_copy
 
 RUNTIME_FLAGS = {
     "ofp-listen-host": "the address at which switches connect (default 0.0.0.0)",
@@ -52,21 +52,8 @@ def run(args: argparse.Namespace) -> int:
     arguments = [f"--{name}={given[name]}" for name in RUNTIME_FLAGS if given[name] is not None]
     arguments += [f"--{name}" for name in RUNTIME_SWITCHES if given[name]]
     for path in args.config_file:
-        arguments += ["--config-file", _as_utf8(path)]
+        arguments += ["--config-file", plain_copy(path)]
 
     from ryu_flowsampler.openflow import runtime
 
     return runtime.run([*arguments, *args.apps], "ryu_flowsampler.app")
-
-
-def _as_utf8(path: str) -> str:
-    """Return a name under which the runtime, which reads nothing else, finds the file as UTF-8."""
-    text = settings.read_config(path)
-    try:
-        if Path(path).read_text("utf-8") == text:
-            return path
-    except UnicodeDecodeError:
-        pass
-    descriptor = os.memfd_create("config")
-    os.write(descriptor, text.encode())
-    return f"/proc/self/fd/{descriptor}"
