@@ -106,11 +106,26 @@ def test_a_host_with_static_arp_that_never_spoke_is_reached(lab):
     for host, other in (("h1", "h9"), ("h9", "h1")):
         known = lab.hosts[other]
         lab.run(f"ip neighbour replace {known.ipv4} lladdr {known.mac} dev {host}-eth0", host)
+    assert lab.controllers[0].get("/api/v1/switches")["switches"][8]["hosts"] == 0
     traffic = lab.traffic([Stream("h1", "h9", rate=50, count=100)])
     wait_for(lambda: traffic.finished, "the stream to end")
     received = traffic.stop()
     assert received == traffic.sent()
     assert_final_totals(lab.controllers[0], received)
+
+
+def test_a_host_that_will_not_even_answer_arp_is_reached(make_lab):
+    lab = make_lab(graphs.grid(2, 2))
+    lab.run("sysctl -w net.ipv6.conf.all.disable_ipv6=1", "h4")
+    lab.run("ip link set h4-eth0 arp off", "h4")
+    lab.run(f"ip neighbour add 10.0.0.4 lladdr {lab.hosts['h4'].mac} dev h1-eth0", "h1")
+    controller = lab.controller().wait_for_links()
+    before = packets_sent(lab, "h4")
+    traffic = lab.traffic([Stream("h1", "h4", rate=50, count=50)])
+    wait_for(lambda: traffic.finished, "the stream to end")
+    wait_for(lambda: traffic.received() == traffic.sent(), "each packet to arrive once")
+    assert packets_sent(lab, "h4") == before
+    wait_for(lambda: controller.metric("faults_total", kind="unlocated_packet"), "it to say so")
 
 
 def test_five_tuple_flows_are_told_apart_and_summed_by_pair(make_lab):

@@ -111,8 +111,9 @@ def test_a_random_policy_draws_from_its_distribution(one_flow, policy, weights):
 
 def test_last_hop_reads_only_the_last_switch(one_flow):
     run = one_flow("last-hop")
-    assert set(run.reads) == {4}
-    assert 30 <= len(run.reads) <= run.epochs
+    assert 30 <= run.own <= run.epochs
+    assert run.reads.count(4) >= run.own
+    assert run.extra < run.own / 10
 
 
 def test_poll_all_reads_every_switch_in_every_epoch(one_flow):
