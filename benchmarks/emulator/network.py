@@ -9,8 +9,8 @@ from emulator.table import Flow, Host, Rule, Table
 from emulator.workload import HOSTS_PER_SWITCH, Workload, host_address
 
 # New flows that may wait for their rules at once: enough that the controller is never idle.
-WINDOW = 256
-RETRY_SECONDS = 2.0
+WINDOW = 1024
+RETRY_SECONDS = 5.0
 
 
 class Switch:
