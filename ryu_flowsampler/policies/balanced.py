@@ -39,6 +39,11 @@ class Balanced(StateIndependent):
         self._solver.advance(paths, capacity, budget, self._headroom())
         return self._solver.draw(room, rng)
 
+    def count_extra(self, switch: int, entries: int) -> None:
+        """Take note of a read outside the policy, so that the next ones make up for it."""
+        if self._solver is not None and switch < self._solver.switches:
+            self._solver.rounding.count_extra(switch, entries)
+
     def shares(self, phi: Floats, p: Floats) -> Floats:
         most = self._headroom() / phi.shape[-1]
         rank = np.argsort(np.argsort(-phi[..., ::-1], kind="stable"))[..., ::-1]
@@ -53,6 +58,7 @@ class _Solver:
 
     _candidates: Candidates
     _target: Floats
+    _spare: Floats
 
     def __init__(self, paths: Paths, switches: int) -> None:
         self.switches = switches
@@ -60,7 +66,7 @@ class _Solver:
         self._capacity = self._budget = np.zeros(switches)
         self._limit = LimitSearch(switches)
         self._prices = PriceSearch(switches)
-        self._rounding = Rounding(switches)
+        self.rounding = Rounding(switches)
 
     def advance(self, paths: Paths, capacity: Floats, budget: Floats, headroom: float) -> None:
         if paths is not self._blocks.paths:
@@ -79,6 +85,8 @@ class _Solver:
         split = self._prices.advance(self._blocks, ceiling, steps)
         self._candidates = Candidates(paths, split.shares())
         self._target = np.minimum(split.load, ceiling)
+        self._spare = ceiling - self._target
 
     def draw(self, room: Ints, rng: np.random.Generator) -> Ints:
-        return self._rounding.draw(self._candidates, self._target, room, rng)
+        self.rounding.forgive(self._spare)
+        return self.rounding.draw(self._candidates, self._target, room, rng)

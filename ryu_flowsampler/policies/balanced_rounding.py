@@ -39,6 +39,22 @@ class Candidates:
 class Rounding:
     def __init__(self, switches: int) -> None:
         self._debt = np.zeros(switches)
+        self._extra = 0.0
+
+    def count_extra(self, switch: int, entries: int) -> None:
+        self._debt[switch] += entries
+        self._extra += entries
+
+    def forgive(self, spare: Floats) -> None:
+        """Cancel as much debt as extra reads have made, at switches with load to `spare`.
+
+        Debt can otherwise only pass from switch to switch, so all would soon be full of it.
+        """
+        spare = np.minimum(spare, np.maximum(self._debt, 0))
+        forgiven = min(self._extra, spare.sum())
+        if forgiven:
+            self._debt -= spare * (forgiven / spare.sum())
+        self._extra = min(self._extra - forgiven, np.maximum(self._debt, 0).sum())
 
     def draw(
         self, candidates: Candidates, target: Floats, room: Ints, rng: np.random.Generator
@@ -46,13 +62,14 @@ class Rounding:
         """Return a hop for each flow. `target` is the mean load meant for each switch."""
         # A switch that is seldom read may be one read ahead, and a busier one a little more.
         leeway = np.minimum(3 * target, 1 + target / 20)
-        allowance = np.minimum(target + 1 + leeway - self._debt, 1.25 * target + 2)
+        debt = np.clip(self._debt, -leeway, 2 + leeway)
+        allowance = np.minimum(target + 1 + leeway - debt, 1.25 * target + 2)
         allowance = np.clip(allowance, 0, room).astype(np.int64)
-        tilt = np.exp(-self._debt / (target + 0.3))
+        tilt = np.exp(-debt / (target + 0.3))
         weight = candidates.share * tilt.take(candidates.switch)
         pick = _draw(weight, candidates.start, candidates.length, rng)
         load = _relieve(candidates, weight, pick, allowance, rng)
-        self._debt = np.clip(self._debt + load - target, -leeway, 2 + leeway)
+        self._debt = debt + load - target
         return candidates.hop[pick]
 
 

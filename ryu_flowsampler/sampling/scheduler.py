@@ -154,12 +154,14 @@ class Scheduler:
         """Charge a read outside the policy, if what this epoch's plan has left covers it."""
         covered = self._budgets.covers(switch, entries)
         if covered:
-            self._budgets.charge(switch, entries)
+            self.charge(switch, entries)
         return covered
 
     def charge(self, switch: int, entries: int) -> None:
         """Charge entries that were read regardless. Later epochs repay any debt."""
         self._budgets.charge(switch, entries)
+        if isinstance(self._policy, Balanced):
+            self._policy.count_extra(switch, entries)
 
     def counters(self) -> Ints:
         """Return the paper's n, by switch."""

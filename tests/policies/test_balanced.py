@@ -105,6 +105,14 @@ def test_what_a_budget_turns_away_is_spread_over_the_others():
     assert load.max() <= 1.1 * 40 / 4
 
 
+def test_reads_outside_the_policy_count_towards_a_switchs_load():
+    scheduler, entries = scheduler_of("balanced", [(0, 1, 2, 3)] * 4), 0
+    for epoch in range(400):
+        entries += (scheduler.plan().switch == 3).sum()
+        entries += epoch % 10 == 0 and scheduler.afford(3, 1)
+    assert entries / 400 <= 1.1
+
+
 def test_a_starved_corner_does_not_unbalance_the_rest():
     paths = [(0, 1, 2, 3)] * 20 + [(4, 5)] * 100
     plans = settled("balanced", paths, np.ones(6), 100, [None] * 4 + [1, 1])
