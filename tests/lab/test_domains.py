@@ -85,13 +85,15 @@ def test_the_joined_matrix_counts_a_crossing_flow_once_from_its_true_source(site
 
     # A rate misses what came before a series' first scrape, so a trickle goes first.
     wait_for(lambda: len(last_minute("bytes")) >= len(streams), "each pair's series")
-    # Loss beyond the border shows whether a flow counts where it is delivered.
-    site.lab.set_loss("s7", "s8", 0.3)
-    site.lab.set_loss("s4", "s8", 0.3)
+    # West now hands over more than east delivers, which shows where a flow is counted.
+    site.lab.set_loss("s2", "s3", 0.2)
+    site.lab.set_loss("s6", "s7", 0.2)
     for stream in streams:
         stream.rate = 80
     wait_for_arrivals(traffic, 500)
     truth = by_edge_switch(traffic.stop())
+    crossing = (f"{1:016x}", f"{8:016x}")
+    assert truth[crossing]["packets"] < 0.9 * by_edge_switch(traffic.sent())[crossing]["packets"]
 
     def check():
         assert prometheus.query("sum(flowsampler_active_flows)") == {(): 0}
