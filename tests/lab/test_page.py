@@ -56,6 +56,13 @@ def api():
         yield api
 
 
+@pytest.fixture
+def small_api(api):
+    """The stand-in with a map that is quick to draw, for tests that are not about size."""
+    api.rows.update(switches=api.rows["switches"][:10], links=[], matrix=api.rows["matrix"][:5])
+    return api
+
+
 def download(page, folder, name):
     file = folder / "downloads" / name
     page.find("#csv").click()
@@ -199,8 +206,8 @@ def test_a_thousand_switches_are_drawn_searched_and_picked_within_limits(browser
     assert page.errors() == []
 
 
-def test_the_layout_of_a_large_mesh_keeps_links_short_and_switches_apart(browser, api):
-    Page(browser, api.url)
+def test_the_layout_of_a_large_mesh_keeps_links_short_and_switches_apart(browser, small_api):
+    Page(browser, small_api.url)
     script = """const [edges, done] = arguments;
         const worker = new Worker("page/layout.js", { type: "module" });
         worker.onmessage = ({ data }) => done(data.points);
@@ -214,7 +221,8 @@ def test_the_layout_of_a_large_mesh_keeps_links_short_and_switches_apart(browser
     assert pdist(points).min() > np.median(lengths) / 3
 
 
-def test_unknown_stale_and_unattributed_figures_say_so(browser, api):
+def test_unknown_stale_and_unattributed_figures_say_so(browser, small_api):
+    api = small_api
     unreadable, stale = api.rows["flows"][:2]
     unreadable.update(bytes_per_second=None, readable=False, unreadable=1)
     stale.update(age_seconds=42)
@@ -238,7 +246,8 @@ def test_unknown_stale_and_unattributed_figures_say_so(browser, api):
     page.wait_for_text("#state", "Epochs stopped")
 
 
-def test_a_hidden_tab_asks_for_nothing_until_it_is_shown(browser, api):
+def test_a_hidden_tab_asks_for_nothing_until_it_is_shown(browser, small_api):
+    api = small_api
     page = Page(browser, api.url)
     page.wait_for_text("#state", "Live")
     script = """const [value] = arguments;
@@ -253,8 +262,8 @@ def test_a_hidden_tab_asks_for_nothing_until_it_is_shown(browser, api):
     page.wait_for_text("#heat-top", "GB")
 
 
-def test_a_phone_needs_no_sideways_scrolling(browser, api):
-    page = Page(browser, api.url)
+def test_a_phone_needs_no_sideways_scrolling(browser, small_api):
+    page = Page(browser, small_api.url)
     page.wait_for_text("#state", "Live")
     resize(browser, 380, 800)
     spill = "const root = document.documentElement; return root.scrollWidth - root.clientWidth"
