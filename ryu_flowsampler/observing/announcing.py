@@ -11,6 +11,7 @@ from ryu_flowsampler.observing.asking import Asker
 from ryu_flowsampler.observing.names import Pair
 from ryu_flowsampler.observing.rules import Entry, Rules
 from ryu_flowsampler.observing.tracing import Trace, Tracer
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.parts import Parts
 from ryu_flowsampler.tally import LOG
 
@@ -72,7 +73,8 @@ class Announced:
             del self._due[cookie]
             for switch in self._route(cookie):
                 if cookie not in self._rules[switch].by_cookie:
-                    self._asker.look_up(switch, cookie, now)
+                    query = wire.flow_stats_query(cookie, wire.ALL_ONES)
+                    self._asker.look_up(switch, query, 1, now)
 
     def _route(self, cookie: int) -> tuple[Switch, ...]:
         path = self._flows[cookie].path if cookie in self._flows else ()

@@ -112,11 +112,10 @@ class Asker:
             requests = costs.one_by_one(rules, entries, entries if len(entries) == 1 else ())
             self._send_cheapest(switch, requests, 0, (), now)
 
-    def look_up(self, switch: Switch, cookie: int, now: float) -> None:
-        """Ask at once for a rule of which only the cookie is known."""
-        if self._answers(switch) and self._scheduler.afford(switch.index, 1):
-            request = Request(wire.flow_stats_query(cookie, wire.ALL_ONES), (), (), 0)
-            self._send(switch, request, 1, now, extra=True)
+    def look_up(self, switch: Switch, query: bytes, entries: int, now: float) -> None:
+        """Ask at once for about so many rules, if the budget has room."""
+        if self._answers(switch) and self._scheduler.afford(switch.index, entries):
+            self._send(switch, Request(query, (), (), 0), entries, now, extra=True)
 
     def ask(self, planned: Ints, audits: Ints, now: float) -> None:
         """Take the place of the sampler's own way. Both kinds of hop have been paid for."""

@@ -79,13 +79,12 @@ class Carried:
                 self._sent.append(_Delivery(packet, header, size, switch, branch.port, passed))
                 return
 
-    def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+    def packet_in(self, port: Port, packet: Packet, header: Header, size: int, now: float) -> None:
         """Hold a packet that another controller has been sent by its destination's switch."""
         home = self._names.port(packet.dst_mac)
         if home is None or home.switch is not port.switch or self._holding >= MAX_HELD:
             return
-        header = headers.of_packet(packet, frame).setting(match.IN_PORT, port.number)
-        delivery = _Delivery(packet, header, len(frame), port.switch, home)
+        delivery = _Delivery(packet, header, size, port.switch, home)
         self._held.setdefault((port.switch, header), (now, []))[1].append(delivery)
         self._holding += 1
 
@@ -95,7 +94,10 @@ class Carried:
     def tick(self, now: float) -> None:
         """Called when the traces are up to date."""
         for delivery in self._sent:
-            if not any(entry in self._counting.courses for entry in delivery.passed):
+            # At a rule that turns out to have expired, it has come back to the controller.
+            if not any(
+                e.gone_at is not None or e in self._counting.courses for e in delivery.passed
+            ):
                 self._count(delivery, now)
         self._sent.clear()
         for key, (since, deliveries) in list(self._held.items()) if self._dumped else ():

@@ -72,13 +72,13 @@ class Counting:
             self._stirred(entry)
 
     def _stirred(self, entry: Entry) -> None:
+        # A young rule may prove to be an anchor when other switches have been dumped. An old one
+        # that is none is counting packets that are lost, or that another rule accounts for.
+        old = entry.seen_at - entry.learned_at > 1.5 * self._settings.dump_interval
         if entry in self.courses:
             self._waking[entry] = None
-        elif entry.gone_at is None:
-            # A young rule's course may be waiting for other switches' dumps. An older one is
-            # counting packets that are not delivered, or that another rule accounts for.
-            if entry.seen_at - entry.learned_at > 1.5 * self._settings.dump_interval:
-                entry.base, entry.inherited = entry.seen, NOTHING
+        elif old and entry.gone_at is None:
+            entry.base, entry.inherited = entry.seen, NOTHING
         root = self._tracer.traces.get(entry)
         for trace in [root] if root else self._tracer.visitors.get(entry, ()):
             if entry in trace.own:

@@ -8,7 +8,7 @@ from typing import Any, cast
 from ryu_flowsampler.network.links import Link
 from ryu_flowsampler.network.packets import Packet
 from ryu_flowsampler.network.switches import Port, Switch
-from ryu_flowsampler.observing import probe_rule
+from ryu_flowsampler.observing import headers, probe_rule
 from ryu_flowsampler.observing.announcing import Announced
 from ryu_flowsampler.observing.asking import Asker
 from ryu_flowsampler.observing.carried import Carried
@@ -16,10 +16,11 @@ from ryu_flowsampler.observing.counting import Counting
 from ryu_flowsampler.observing.hops import Hops, Observed
 from ryu_flowsampler.observing.learning import Learner
 from ryu_flowsampler.observing.names import Names
+from ryu_flowsampler.observing.overcounts import Overcounts
 from ryu_flowsampler.observing.rules import Entry, Rules
 from ryu_flowsampler.observing.tracing import Tracer
 from ryu_flowsampler.observing.unattributed import Unattributed
-from ryu_flowsampler.openflow import orders, wire
+from ryu_flowsampler.openflow import match, orders, wire
 from ryu_flowsampler.openflow.messages import Refusal, Rule
 from ryu_flowsampler.parts import Driver, Parts
 from ryu_flowsampler.sampling.flows import BYTES, Flow
@@ -44,6 +45,7 @@ class Observer(Driver):
         self._learner = self._asker.listener = Learner(parts, rules, self._asker, self)
         self._probe_rule = probe_rule.ProbeRule(parts, rules, self._asker, self._learner)
         self._carried = Carried(parts, rules, names, self._counting)
+        self._overcounts = Overcounts(parts.tracker, rules, names, self._asker)
         self._unattributed = Unattributed(rules, self._tracer, self._counting)
         self.announced = Announced(parts, rules, self._tracer, self._asker)
         parts.sampler.ask = self._asker.ask
@@ -74,12 +76,21 @@ class Observer(Driver):
     def packet(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
         if port.link is None:
             self._hear_host(port, packet, now)
-        if packet.is_traffic:
-            self._note_address(packet.dst_mac, packet.dst)
-            if not self._carried.sees_packet_outs:
-                self._carried.packet_in(port, packet, frame, now)
-            if port.switch not in self._served_here:
-                self._asker.hurry(port.switch)
+        if not packet.is_traffic:
+            return
+        self._note_address(packet.dst_mac, packet.dst)
+        header = headers.of_packet(packet, frame).setting(match.IN_PORT, port.number)
+        home, served_here = self._names.port(packet.dst_mac), port.switch in self._served_here
+        # Only the count at the destination's switch is worth a read of its own.
+        urgent = served_here and home is not None and home.switch is port.switch
+        self._overcounts.suspect(port.switch, header, len(frame), now, urgent)
+        if not self._carried.sees_packet_outs:
+            self._carried.packet_in(port, packet, header, len(frame), now)
+        if not served_here:
+            self._asker.hurry(port.switch)
+
+    def table_missed(self, switch: Switch, size: int, now: float) -> None:
+        self._overcounts.table_missed(switch, size, now)
 
     def rule_missing(self, flow: Flow, position: int, now: float) -> None:
         self._asker.doubt(cast(Observed, flow).entries[position])
@@ -94,6 +105,7 @@ class Observer(Driver):
         self._tracer.rule_changed(entry)
         self.announced.rule_changed(entry)
         self._probe_rule.rule_changed(entry, now)
+        self._overcounts.rule_changed(entry)
 
     def is_counted(self, entry: Entry) -> bool:
         return entry in self._tracer.by_anchor or entry in self._counting.courses
@@ -102,6 +114,7 @@ class Observer(Driver):
         self, entry: Entry, rule: Rule, gain: float, before: float, asked: float
     ) -> None:
         self._counting.sighted(entry, rule, gain > 0, before, asked)
+        self._overcounts.rule_sighted(entry, asked)
         if gain and entry.seen[BYTES] != entry.inherited[BYTES]:
             self._unattributed.gained(entry, gain)
 
@@ -115,6 +128,7 @@ class Observer(Driver):
 
     def switch_connected(self, switch: Switch, now: float) -> None:
         self._rules.setdefault(switch, Rules(now))
+        self._overcounts.forget(switch)
         self._asker.connected(switch, now)
         self._probe_rule.connected(switch, now)
 
@@ -128,7 +142,7 @@ class Observer(Driver):
         self.announced.run(now)
         self._tracer.run(now, math.inf)
         self._counting.forget(switch, now)
-        for part in (self._tracer, self._asker, self._probe_rule):
+        for part in (self._tracer, self._asker, self._probe_rule, self._overcounts):
             part.forget(switch)
         self._served_here.discard(switch)
         self._states.pop(switch, None)
@@ -172,6 +186,7 @@ class Observer(Driver):
             if switch in self._rules:
                 self._asker.hurry(switch)
         self._tracer.dead_ends.clear()
+        self._overcounts.tick(now)
         self._counting.tick(now)
         self._carried.tick(now)
         if not self._tracer.busy:
@@ -192,7 +207,7 @@ class Observer(Driver):
             return
         before, heard_at = host and (host.port, host.addresses[:]), port.host_heard_at
         self._topology.hear_host(port, packet, now)
-        # Other apps flood over links that we have yet to find, which must not pass for hosts' ports.
+        # Apps flood over links that we have yet to find, which must not pass for hosts' ports.
         probed_since = max(self._probe_rule.working_since.get(port.switch, now), port.up_since)
         if now - probed_since < EDGE_SECONDS:
             port.host_heard_at = heard_at

@@ -55,6 +55,10 @@ class Entry:
         return self.table, self.priority, self.header
 
     @property
+    def reports(self) -> bool:
+        return wire.PORT_CONTROLLER in self.program.targets(Verb.OUTPUT)
+
+    @property
     def rewrites(self) -> bool:
         return any(each.verb < Verb.GROUP for each in self.program.applied + self.program.written)
 
@@ -68,7 +72,8 @@ class Rules:
         self.complete = False
         self.by_key: dict[Key, Entry] = {}
         self.by_cookie: dict[int, dict[Entry, None]] = {}
-        self.rewriting = 0
+        # How many of them change packets, and how many send to the controller.
+        self.rewriting = self.reporting = 0
         self._tables: dict[int, Classifier[Entry]] = {}
 
     def add(self, entry: Entry) -> None:
@@ -76,6 +81,7 @@ class Rules:
         self.by_cookie.setdefault(entry.cookie, {})[entry] = None
         self._tables.setdefault(entry.table, Classifier()).add(entry.header, entry)
         self.rewriting += entry.rewrites
+        self.reporting += entry.reports
 
     def remove(self, entry: Entry) -> None:
         del self.by_key[entry.key], self.by_cookie[entry.cookie][entry]
@@ -83,6 +89,7 @@ class Rules:
             del self.by_cookie[entry.cookie]
         self._tables[entry.table].remove(entry.header, entry)
         self.rewriting -= entry.rewrites
+        self.reporting -= entry.reports
 
     def overlapping(self, header: Header, table: int = wire.ALL_TABLES) -> list[Entry]:
         return [entry for each in self._chosen(table) for entry in each.overlapping(header)]

@@ -163,10 +163,10 @@ class Tracer:
         """Return whether that took a walk."""
         old, trace = self.traces.pop(entry, None), None
         is_root = entry.gone_at is None and not self.visitors.get(entry)
-        if is_root and entry.cookie not in self.announced:
-            if pair := self._names.pair(entry.switch, entry.header):
-                trace = self.traces[entry] = Trace(entry, pair, self._names.of(pair))
-                trace.orphaned_at = now if orphaned else None
+        traced = is_root and entry.cookie not in self.announced
+        if traced and (pair := self._names.pair(entry.switch, entry.header)):
+            trace = self.traces[entry] = Trace(entry, pair, self._names.of(pair))
+            trace.orphaned_at = now if orphaned else None
         if old is not None and trace is not None:
             trace.live, trace.orphaned_at = old.live, old.orphaned_at
             if old.pair == trace.pair and naming.improves(old.names, trace.names):

@@ -54,7 +54,7 @@ class Unattributed:
             (entry, reason)
             for rules in self._rules.values()
             for entry in rules.by_key.values()
-            if entry.flow is None and (reason := self._reason(entry))
+            if entry.flow is None and entry.seen[PACKETS] and (reason := self._reason(entry))
         ]
         found.sort(key=lambda each: (-each[0].seen[BYTES], each[0].switch.dpid))
         return [

@@ -100,7 +100,8 @@ class Walk:
         if self._lookups > MAX_LOOKUPS or len(at.steps) > MAX_DEPTH:
             self._end(at, Fate.UNTRACED)
             return
-        rules, header, taken = self._rules[at.switch], at.header, set()
+        rules, header = self._rules[at.switch], at.header
+        taken: set[Header] = set()
         self.looked_at[at.switch, header] = None
         for entry in sorted(rules.overlapping(header, table), key=lambda each: -each.priority):
             further = entry.header.without(header.mask)
