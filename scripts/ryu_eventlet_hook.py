@@ -3,6 +3,9 @@
 `ryu.app.wsgi` imports `eventlet.wsgi.ALREADY_HANDLED`, which eventlet has dropped. The name is
 defined just before that one import, so Ryu's files stay as they are and no other program pays
 for loading eventlet.
+
+Ryu also parses `--config-file` before it loads any app, and takes only plain UTF-8. When the
+command names this project's app, Ryu is given a plain copy of a file in another encoding.
 """
 
 import sys
@@ -24,6 +27,10 @@ class _BeforeRyu:
             if not hasattr(eventlet.wsgi, "ALREADY_HANDLED"):
                 # Ryu returns it as the body of a finished WebSocket request.
                 eventlet.wsgi.ALREADY_HANDLED = ()
+            if any("ryu_flowsampler" in word for word in sys.argv[1:]):
+                from ryu_flowsampler.config_files import with_plain_copies
+
+                sys.argv[1:] = with_plain_copies(sys.argv[1:])
 
 
 sys.meta_path.insert(0, _BeforeRyu)
