@@ -48,13 +48,21 @@ class Table:
         first = self.size
         self.size += count
         if self.size > self._capacity:
-            self._grow(self.size + self.size // 4)
+            self._grow(self.size + self.size // 8)
         return first
 
     def release(self, first: int, count: int = 1) -> None:
         for name, blank in self._blanks.items():
             getattr(self, name)[..., first : first + count] = blank
         self._free[count].append(first)
+
+    def release_all(self, first: Ints, count: Ints) -> None:
+        """Release many runs, far faster than one by one."""
+        rows = runs(first, count)
+        for name, blank in self._blanks.items():
+            getattr(self, name)[..., rows] = blank
+        for start, length in zip(first.tolist(), count.tolist()):
+            self._free[length].append(start)
 
     def copy_row(self, source: int, target: int) -> None:
         for name in self._blanks:

@@ -87,8 +87,7 @@ class Pairs(Table):
 
     def expire(self, before: float) -> None:
         idle = self.used & ~self.lasting & (self.flows == 0) & (self.settled_at < before)
-        for row in np.flatnonzero(idle).tolist():
-            self._drop(row)
+        self._drop(np.flatnonzero(idle))
 
     def merge(self, old: Key, new: Key, now: float) -> tuple[int, int] | None:
         """Move all that a pair holds to another. Return both rows, if the first had one."""
@@ -99,14 +98,17 @@ class Pairs(Table):
         for values in (self.settled, self.inherited, self.flows):
             values[..., row] += values[..., source]
         self.settled_at[row] = max(self.settled_at[row], self.settled_at[source])
-        self._drop(source)
+        self._drop(np.array([source]))
         return source, row
 
-    def _drop(self, row: int) -> None:
-        del self._rows[self.keys.pop(row)]
-        self.release(row)
+    def _drop(self, rows: Ints) -> None:
+        self.release_all(rows, np.ones_like(rows))
+        dropped = set(rows.tolist())
+        for row in dropped:
+            del self._rows[self.keys.pop(row)]
         for _, sizes in self._carried:
-            sizes.pop(row, None)
+            for row in sizes.keys() & dropped:
+                del sizes[row]
 
     def advance_counters(self, totals: Floats, max_series: int, now: float) -> Ints:
         """Move the counters up to the totals, never down, and return the rows that have series."""

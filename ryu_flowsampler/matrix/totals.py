@@ -108,6 +108,10 @@ class Totals:
             total = np.maximum(new[best], anchor[best])
             grew = total > flows.total[unit][rows]
             flows.pace[unit][rows] = grew * gain[best] / np.maximum(span[best], self._epoch / 2)
+            if unit == PACKETS:
+                # A later reading that shows less is loss, before any link has been found guilty.
+                fell = (total < flows.total[unit][rows] - 2) & (asked > latest[best])
+                flows.drifts_until[rows[fell]] = asked + DRIFT_EPOCHS * self._epoch
             flows.total[unit][rows] = total
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
 
@@ -139,39 +143,35 @@ class Totals:
         """Put the flows' final totals in place, and learn from their final counts about loss."""
         flows, hops = self._flows, self._hops
         self.version += 1
-        compared: list[tuple[int, float, float]] = []
-        for flow, finals, quiet in endings:
-            first, end = int(flows.first[flow.row]), len(flow.path) - 1
-            rows = flows.hop_rows(flow)
-            counted, broken = hops.count[PACKETS, rows].tolist(), hops.broken[rows].tolist()
-            whole = {at for at, final in finals.items() if final[PACKETS] >= counted[at]}
-            if quiet:
-                compared += [
-                    (first + at, finals[at][PACKETS], finals[at + 1][PACKETS])
-                    for at in whole
-                    if at + 1 in whole
-                ]
-            # The last hop is the truth, unless its count has a hole and another's is as good.
-            sound = [at for at in whole if not broken[at]]
-            drifts = flows.drifts_until[flow.row] > now
-            if end in whole and (drifts or not quiet or not sound):
-                self._close(flow, end, finals[end])
-            elif whole:
-                at = max(sound or whole)
-                self._close(flow, at, finals[at])
-        if compared:
-            hop, here, beyond = (np.array(values) for values in zip(*compared))
-            exact: Flags = np.ones(len(hop), bool)
-            self._loss.sample(hop, here, beyond, np.full(len(hop), now), np.zeros(len(hop)), exact)
+        listed = [
+            (flow.row, position, quiet, *final)
+            for flow, finals, quiet in endings
+            for position, final in finals.items()
+        ]
+        table = np.array(listed, float).reshape(-1, 5)
+        flow = table[:, 0].astype(np.int64)
+        hop = flows.first[flow] + table[:, 1].astype(np.int64)
+        # A final count below the latest reading has been reset since, and says nothing.
+        order = np.argsort(hop)
+        order = order[(table[:, 3 + PACKETS] >= hops.count[PACKETS][hop])[order]]
+        if not len(order):
+            return
+        flow, hop, quiet, final = flow[order], hop[order], table[order, 2] > 0, table[order, 3:].T
+        last = flows.last_hop(flow)
 
-    def _close(self, flow: Flow, position: int, final: Counts) -> None:
-        flows, hops, rows = self._flows, self._hops, self._flows.hop_rows(flow)
-        hop, survival = rows.start + position, 1.0
-        for link in hops.link[hop : rows.stop - 1].tolist():
-            survival *= 1 - self._loss.loss[link]
-        for unit in UNITS:
-            total = hops.delivered[unit, hop] + survival * (final[unit] - hops.count[unit, hop])
-            flows.total[unit, flow.row] = max(total, flows.anchor[unit, flow.row])
+        # The last hop is the truth, unless its count has a hole and another's is as good.
+        truth = (hop == last) & (~quiet | (flows.drifts_until[flow] > now))
+        ranked = np.lexsort((hop, ~hops.broken[hop], truth, flow))
+        best = ranked[np.append(flow[ranked][1:] != flow[ranked][:-1], True)]
+        survival = self._loss.survival(hop[best], last[best])
+        total = hops.delivered[:, hop[best]] + survival * (
+            final[:, best] - hops.count[:, hop[best]]
+        )
+        flows.total[:, flow[best]] = np.maximum(total, flows.anchor[:, flow[best]])
+
+        at = np.flatnonzero((quiet & (hop < last))[:-1] & (np.diff(hop) == 1))
+        exact, packets = np.zeros(len(at)), final[PACKETS]
+        self._loss.sample(hop[at], packets[at], packets[at + 1], exact + now, exact, exact == 0)
 
     def _note_resets(self, hop: Ints, position: Ints, now: float) -> None:
         self._tally.fault("counter_reset", now, "a rule's counter was reset", len(hop))

@@ -6,6 +6,7 @@ for none, so a switch that stalls holds up nobody. Other threads take `lock` to 
 
 from __future__ import annotations
 
+import gc
 import select
 import socket
 import ssl
@@ -106,6 +107,8 @@ class Loop:
         self._running = False
 
     def run(self) -> None:
+        # Flows are long-lived objects without cycles, which each full collection would walk.
+        gc.set_threshold(50_000, 20, 20)
         while self._running:
             wait = min(self._tick_due, self.monitor.epoch_due) - time.monotonic()
             select.select([self._epoll.fileno()], [], [], max(wait, 0))

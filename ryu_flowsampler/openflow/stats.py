@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -65,35 +66,51 @@ def _run_pattern(length: int) -> re.Pattern[bytes]:
     return re.compile(b"(?:%s.{%d})+" % (re.escape(head), length - len(head)), re.DOTALL)
 
 
+@dataclass
+class _Runs:
+    """Replies of one length, and each run's count, switch and time of arrival."""
+
+    data: bytearray = field(default_factory=bytearray)
+    counts: list[int] = field(default_factory=list)
+    switches: list[int] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+
+
 class Replies:
     """Collects replies as they come, and decodes them together."""
 
     def __init__(self) -> None:
         self.waiting = 0
-        self._runs: dict[int, list[tuple[bytes, int, float]]] = defaultdict(list)
+        self._runs: dict[int, _Runs] = defaultdict(_Runs)
 
     def cut(self, data: bytes, start: int, length: int, switch: int, now: float) -> int:
         """Keep the run of replies of this length at `start`, and return where it ends."""
         run = _run_pattern(length).match(data, start)
         assert run, "the caller has seen one whole reply here"
-        self._runs[length].append((run[0], switch, now))
-        self.waiting += (run.end() - start) // length
-        return run.end()
+        kept, end = self._runs[length], run.end()
+        count = (end - start) // length
+        kept.data += run[0]
+        kept.counts.append(count)
+        kept.switches.append(switch)
+        kept.times.append(now)
+        self.waiting += count
+        return end
 
     def decode(self) -> tuple[np.ndarray, int]:
         """Return the ANSWER rows of all that was kept, and the number of malformed replies."""
         parts, malformed = [np.zeros(0, ANSWER)], 0
         for length, kept in self._runs.items():
-            chunks, switches, times = zip(*kept)
-            data, counts = b"".join(chunks), [len(chunk) // length for chunk in chunks]
+            data = kept.data
             answers = np.zeros(len(data) // length, ANSWER)
-            answers["switch"] = np.repeat(switches, counts)
-            answers["received"] = np.repeat(times, counts)
+            answers["switch"] = np.repeat(kept.switches, kept.counts)
+            answers["received"] = np.repeat(kept.times, kept.counts)
             odd = np.flatnonzero(~_decode_plain(data, length, answers))
             parts.append(np.delete(answers, odd) if len(odd) else answers)
             for at in odd.tolist():
                 try:
-                    parts.append(_decode_one(data[at * length : (at + 1) * length], answers[at]))
+                    parts.append(
+                        _decode_one(bytes(data[at * length : (at + 1) * length]), answers[at])
+                    )
                 except wire.Malformed:
                     malformed += 1
         self._runs.clear()
@@ -101,7 +118,7 @@ class Replies:
         return parts[1] if len(parts) == 2 else np.concatenate(parts), malformed
 
 
-def _decode_plain(data: bytes, length: int, answers: np.ndarray) -> np.ndarray:
+def _decode_plain(data: bytearray, length: int, answers: np.ndarray) -> np.ndarray:
     """Fill in the replies that have exactly one entry, and return which those are."""
     if length < _HEAD_SIZE + _LEAST_ENTRY:
         return np.zeros(len(answers), bool)

@@ -78,8 +78,11 @@ class Reads:
         batch = _Batch(self._serial, hop, self._hops, now, self.layer)
         self._batches.append(batch)
         self._serial = (self._serial + len(hop)) & wire.SERIAL_MASK
+        # A first hop's rule is longer, and replies of one length are cut from the stream together.
+        is_first = self._hops.flow[hop - 1] != self._hops.flow[hop]
         # numpy sorts 16-bit keys by radix, several times faster than wider ones.
-        order = np.argsort(batch.switch.astype(np.min_scalar_type(self._load.size)), kind="stable")
+        keys = (2 * batch.switch + is_first).astype(np.min_scalar_type(2 * self._load.size))
+        order = np.argsort(keys, kind="stable")
         xids = wire.TAG_READ << 24 | (batch.base + order) & wire.SERIAL_MASK
         data, start = memoryview(stats.requests(xids, batch.cookie[order])), 0
         for index, size in enumerate((np.bincount(batch.switch) * stats.REQUEST_SIZE).tolist()):

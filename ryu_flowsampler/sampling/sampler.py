@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,6 +28,12 @@ from ryu_flowsampler.tally import LOG
 REFRESH_FLOWS = 1000
 # It fits no rule, so it costs a switch nothing but shows whether it answers.
 _KNOCK = wire.flow_stats_query(wire.FLOW_COOKIE, wire.ALL_ONES)
+
+
+@lru_cache(maxsize=1024)
+def _shared(accuracy: tuple[float, ...]) -> tuple[float, ...]:
+    """Return one tuple for all the flows that have equal accuracies."""
+    return accuracy
 
 
 class Sampler:
@@ -134,7 +141,7 @@ class Sampler:
             given=given,
         )
         # Measurements waver, and every change makes work for the scheduler.
-        return tuple(round(each, 2) for each in phi) if trips or survival else tuple(phi)
+        return _shared(tuple([round(each, 2) for each in phi] if trips or survival else phi))
 
     def _may_audit(self, hop: int) -> bool:
         table = self._flows.hops

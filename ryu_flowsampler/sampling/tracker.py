@@ -136,8 +136,9 @@ class Tracker:
             return
         flows = self.flows
         self._totals.settle(endings, now)
-        self.matrix.settle(np.array([ending.flow.row for ending in endings]), now)
-        for flow, _, _ in endings:
-            flows.hops.release(int(flows.first[flow.row]), len(flow.path))
-            flows.release(flow.row)
-            del flows.objects[flow.row]
+        rows = np.array([ending.flow.row for ending in endings])
+        self.matrix.settle(rows, now)
+        flows.hops.release_all(flows.first[rows], flows.length[rows])
+        flows.release_all(rows, np.ones_like(rows))
+        for row in rows.tolist():
+            del flows.objects[row]
