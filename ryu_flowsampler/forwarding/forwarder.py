@@ -14,7 +14,7 @@ from ryu_flowsampler.forwarding.overcounts import Overcounts
 from ryu_flowsampler.forwarding.retiring import Retiring
 from ryu_flowsampler.forwarding.rules import GENERATIONS, STANDING_RULES, Route, ends_of
 from ryu_flowsampler.network import packets
-from ryu_flowsampler.network.links import FAR, Link
+from ryu_flowsampler.network.links import Link
 from ryu_flowsampler.network.packets import Packet
 from ryu_flowsampler.network.switches import Port, Switch
 from ryu_flowsampler.openflow import wire
@@ -211,19 +211,13 @@ class Forwarder(Driver):
         flows, rows = self._flows, self._flows.active_rows()
         if not (one.ready and other.ready):
             return
-        near, far = self._distances(one), self._distances(other)
+        near, far = (np.array(self._topology.routes.distances(each)) for each in (one, other))
         source, target = (
             flows.hops.switch[hop] for hop in (flows.first[rows], flows.last_hop(rows))
         )
         through = np.minimum(near[source] + far[target], far[source] + near[target])
         shorter = rows[through + len({one, other}) < flows.length[rows]].tolist()
         self._too_long.update(self._routes(flows.objects[row] for row in shorter))
-
-    def _distances(self, origin: Switch) -> np.ndarray:
-        hops = np.full(max(self._topology.by_index) + 1, FAR)
-        for switch, distance in self._topology.routes.distances(origin).items():
-            hops[switch.index] = distance
-        return hops
 
     def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
         for route in self._routes(self._flows.at_switch(port.switch)):

@@ -35,10 +35,12 @@ def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoc
         layer, at = np.nonzero(used)
         last = flows.last_hop(rows[at])
         hop = np.minimum(flows.first[rows[at]] + flows.log_position[layer, rows[at]], last)
-        gain[layer, at] *= loss.survival(hop, last)
-        # The less sure the loss after a hop, the less its intervals count.
+        survival = loss.survival(hop, last)
+        gain[layer, at] *= survival
+        # A hop before a lossy link tells what should have arrived, not what did. So the greater
+        # the loss after it, and the less sure, the less its intervals count.
         trust = np.where(loss.sampled_at > newest.max() - window, loss.trust, loss.trust / 10)
-        weight[layer, at] = np.maximum(loss.along(trust, hop, last), 1e-6)
+        weight[layer, at] = np.maximum(loss.along(trust, hop, last) * survival**2, 1e-6)
     covered = (span * used).sum(axis=0, dtype=float)
     # A first reading just after the start would otherwise make a spike of one packet.
     rates = (gain * weight).sum(axis=0, dtype=float) / np.maximum(

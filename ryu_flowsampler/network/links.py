@@ -25,58 +25,58 @@ class Routes:
     """
 
     def __init__(self) -> None:
-        self._out: dict[Switch, list[Link]] = {}
-        self._distances: dict[Switch, dict[Switch, int]] = {}
+        # By switch index: each link out of it, beside the index of the switch that it leads to.
+        self._out: list[list[tuple[int, Link]]] = []
+        self._distances: dict[Switch, list[int]] = {}
 
     def add(self, link: Link) -> None:
-        links = self._out.setdefault(link.src.switch, [])
-        links.append(link)
-        links.sort(key=lambda each: (each.dst.switch.dpid, each.src.number))
+        links = self._out[link.src.switch.index]
+        links.append((link.dst.switch.index, link))
+        links.sort(key=lambda each: (each[1].dst.switch.dpid, each[1].src.number))
         self.reset()
 
     def remove(self, link: Link) -> None:
-        links = self._out[link.src.switch]
-        links.remove(link)
-        if not links:
-            del self._out[link.src.switch]
+        self._out[link.src.switch.index].remove((link.dst.switch.index, link))
 
-    def reset(self) -> None:
-        """Forget the distances, because some may have become shorter."""
+    def reset(self, switches: int = 0) -> None:
+        """Forget the distances, as some may have become shorter. Make room for so many switches."""
         self._distances.clear()
+        self._out += [[] for _ in range(switches - len(self._out))]
 
     def path(self, source: Switch, target: Switch) -> list[Link] | None:
         """Return the links of a shortest path whose inner switches are all ready."""
         if target in self._distances:
             cached = self._distances[target]
-            if source not in cached:
+            if cached[source.index] == FAR:
                 return None
             if (links := self._walk(source, target, cached)) is not None:
                 return links
             del self._distances[target]
         return self._walk(source, target, self.distances(target))
 
-    def distances(self, target: Switch) -> dict[Switch, int]:
-        """Return hops to or from `target`. Some may be too low, if links have been lost since."""
+    def distances(self, target: Switch) -> list[int]:
+        """Return hops to `target`, by switch index. Links lost since may leave some too low."""
         if target not in self._distances:
-            found, queue = {target: 0}, [target]
-            for switch in queue:
-                if switch.ready or switch is target:
-                    further = found[switch] + 1
-                    for link in self._out.get(switch, ()):
-                        if (neighbour := link.dst.switch) not in found:
-                            found[neighbour] = further
+            found, queue = [FAR] * len(self._out), [target.index]
+            found[target.index] = 0
+            for index in queue:
+                further = found[index] + 1
+                for neighbour, link in self._out[index]:
+                    if found[neighbour] == FAR:
+                        found[neighbour] = further
+                        if link.dst.switch.ready:
                             queue.append(neighbour)
             self._distances[target] = found
         return self._distances[target]
 
-    def _walk(self, at: Switch, target: Switch, distances: dict[Switch, int]) -> list[Link] | None:
-        links = []
-        while at is not target:
-            nearer = distances.get(at, FAR) - 1
-            for link in self._out.get(at, ()):
-                at = link.dst.switch
-                if distances.get(at) == nearer and (at.ready or at is target):
+    def _walk(self, source: Switch, target: Switch, distances: list[int]) -> list[Link] | None:
+        links, at = [], source.index
+        while at != target.index:
+            nearer = distances[at] - 1
+            for neighbour, link in self._out[at]:
+                if distances[neighbour] == nearer and (link.dst.switch.ready or not nearer):
                     links.append(link)
+                    at = neighbour
                     break
             else:
                 return None

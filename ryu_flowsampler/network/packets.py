@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import socket
 import struct
-import sys
+from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_flowsampler.openflow import match
@@ -42,11 +42,12 @@ class Packet(NamedTuple):
         return bool(self.src) and not self.resolves and not self.multicast
 
 
+@lru_cache(maxsize=1 << 14)
 def address_text(packed: bytes) -> str:
     if len(packed) == 6:
         return packed.hex(":")
     family = socket.AF_INET if len(packed) == 4 else socket.AF_INET6
-    return sys.intern(socket.inet_ntop(family, packed))
+    return socket.inet_ntop(family, packed)
 
 
 def parse(frame: bytes) -> Packet:

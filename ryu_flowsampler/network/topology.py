@@ -69,6 +69,7 @@ class Topology:
         if switch is None:
             switch = Switch(dpid, self._switch_rows.take())
             self.switches[dpid] = self.by_index[switch.index] = switch
+            self.routes.reset(self._switch_rows.size)
         if switch.channel is not None:
             # A reconnection or a second switch: only the second leaves the first one answering.
             self._contenders[channel] = now, False

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterable
+from functools import lru_cache
 
 VERSION = 4
 HEADER = struct.Struct("!BBHI")
@@ -43,6 +44,7 @@ MISS_COOKIE = OUR_COOKIE | 1
 FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
 
 _OUTPUT = struct.Struct("!HHIH6x")
+_APPLY = struct.pack("!HH4x", APPLY_ACTIONS, 8 + _OUTPUT.size)
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _FLOW_STATS_REQUEST = struct.Struct("!HH4xB3xII4xQQ")
@@ -61,6 +63,7 @@ def message(kind: int, xid: int, body: bytes = b"") -> bytes:
     return HEADER.pack(VERSION, kind, HEADER.size + len(body), xid) + body
 
 
+@lru_cache(maxsize=1024)
 def _output(port: int) -> bytes:
     # The greatest length asks for whole packets, so that a switch need buffer none.
     return _OUTPUT.pack(OUTPUT, _OUTPUT.size, port, 0xFFFF)
@@ -82,8 +85,7 @@ def packet_out(ports: Iterable[int], frame: bytes) -> bytes:
 def add_rule(
     cookie: int, priority: int, match: bytes, port: int, idle_timeout: int = 0, flags: int = 0
 ) -> bytes:
-    body = match + struct.pack("!HH4x", APPLY_ACTIONS, 8 + _OUTPUT.size) + _output(port)
-    return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, body)
+    return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, match + _APPLY + _output(port))
 
 
 def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
