@@ -78,11 +78,13 @@ class _Solver:
             return
         self._capacity, self._budget = capacity, budget
 
-        steps = (_HEAVY_WORK if self._prices.rough else _LIGHT_WORK) // self._blocks.work
+        light, heavy = _LIGHT_WORK // self._blocks.work, _HEAVY_WORK // self._blocks.work
+        taken = 0
         if not self._limit.settled:
-            steps -= self._limit.advance(self._blocks, capacity, budget, max(steps // 3, 1))
+            steps = max((heavy if self._prices.rough else light) // 3, 1)
+            taken = self._limit.advance(self._blocks, capacity, budget, steps)
         ceiling = np.minimum(headroom * self._limit.limit * capacity, budget) + 1e-30
-        split = self._prices.advance(self._blocks, ceiling, steps)
+        split = self._prices.advance(self._blocks, ceiling, light - taken, heavy - taken)
         self._candidates = Candidates(paths, split.shares())
         self._target = np.minimum(split.load, ceiling)
         self._spare = ceiling - self._target

@@ -9,6 +9,8 @@ Both searches here go a given number of steps at a time, and have an answer afte
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ryu_flowsampler.arrays import Floats, Ints
@@ -115,15 +117,16 @@ class PriceSearch:
         self._price = self._anchor = np.zeros(switches)
         self._run = 0
 
-    def advance(self, blocks: Blocks, ceiling: Floats, steps: int) -> Split:
-        """Take up to `steps` steps, at least one, and return the last split."""
-        for _ in range(max(steps, 1)):
+    def advance(self, blocks: Blocks, ceiling: Floats, steps: int, rough_steps: int) -> Split:
+        """Take up to `steps` steps, or `rough_steps` while rough, and return the last split."""
+        for taken in itertools.count(1):
             split = Split(blocks, self._price, self._keenness)
-            if self._step(split, ceiling):
+            self._step(split, ceiling)
+            if self.settled or taken >= (rough_steps if self.rough else steps):
                 break
         return split
 
-    def _step(self, split: Split, ceiling: Floats) -> bool:
+    def _step(self, split: Split, ceiling: Floats) -> None:
         highest = _HIGHEST_PRICE * self._keenness
         step = np.log(np.maximum(split.load / ceiling, 0.1))
         step = np.clip(step, -self._price, highest - self._price)
@@ -132,7 +135,7 @@ class PriceSearch:
         self.rough = bool(sharpen > 1.5 or error > _ROUGH_ABOVE)
         self.settled = bool(sharpen < _SHARPENING and abs(step).max() < _SETTLED_BELOW)
         if self.settled:
-            return True
+            return
 
         anchor = self._price + step
         velocity = anchor - self._anchor
@@ -143,4 +146,3 @@ class PriceSearch:
             scale = min(sharpen, _SHARPENING)
         self._price, self._anchor = price * scale, anchor * scale
         self._keenness *= scale
-        return False

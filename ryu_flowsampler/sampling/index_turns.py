@@ -140,11 +140,13 @@ class IndexTurns:
         near, zero_at, room = self._near, self._zero_at, self._room
         best, pick = -inf, DEFERRED
         for switch, phi in self._known.get(path) or self._hops(path):
+            if not room[switch]:
+                continue
             try:
                 index = phi * near[switch][slot - zero_at[switch]]
             except IndexError:
                 index = phi * self._tables[switch].at(slot - zero_at[switch])
-            if index >= best and room[switch]:
+            if index >= best:
                 best, pick = index, switch
         return pick
 
