@@ -73,9 +73,9 @@ class Asker:
         return self._sampler.may_read(switch) and not self._dumps[switch].too_large
 
     def hurry(self, switch: Switch) -> None:
-        """Dump a switch early, because its rules seem to have changed."""
+        """Dump a switch early, because somebody outside seems to have changed its rules."""
         dumps = self._dumps[switch]
-        if not dumps.too_large:
+        if not dumps.too_large and not self._rules[switch].served_here:
             dumps.due = min(dumps.due, dumps.asked_at + HURRIED * self._interval)
 
     def want(self, entry: Entry) -> None:

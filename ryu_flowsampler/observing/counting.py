@@ -171,11 +171,17 @@ class Counting:
     def _patience(self, course: Course) -> float:
         if course.stale:
             return max(2 * self._settings.epoch, DRAIN_SECONDS)
-        # It could start again and expire between two dumps, or no dump would ever show it.
-        fleeting = 0 < course.entries[-1].idle_timeout < 1.5 * self._settings.dump_interval
-        if fleeting or not any(self._asker.can_dump(entry.switch) for entry in course.entries):
-            return math.inf
-        return self._settings.idle_timeout
+        if self._is_fleeting(course):
+            return max(course.entries[-1].idle_timeout / 2 - self._settings.epoch, 1e-3)
+        return self._settings.idle_timeout if self._is_dumped(course) else math.inf
+
+    def _is_fleeting(self, course: Course) -> bool:
+        """Whether it could start again and expire between two dumps."""
+        timeout = course.entries[-1].idle_timeout
+        return not course.stale and 0 < timeout < 1.5 * self._settings.dump_interval
+
+    def _is_dumped(self, course: Course) -> bool:
+        return any(self._asker.can_dump(entry.switch) for entry in course.entries)
 
     def _record(self, now: float) -> None:
         readings, self._readings = self._readings, defaultdict(dict)
@@ -222,7 +228,7 @@ class Counting:
         elsewhere = any(
             entry.flow is None and entry.moved_at > anchor.seen_at for entry in course.entries
         )
-        unwatched = unused and self._patience(course) == math.inf
+        unwatched = unused and (self._is_fleeting(course) or not self._is_dumped(course))
         return new or unwatched or _owes(anchor) or (elsewhere and not course.stale)
 
     def rivals(self, anchor: Entry, course: Course) -> list[Entry]:
@@ -262,17 +268,23 @@ class Counting:
                 del self._closing[flow]
 
     def _close(self, now: float) -> None:
-        patience = CLOSING_EPOCHS * self._settings.epoch
+        flows, patience = self._parts.flows, CLOSING_EPOCHS * self._settings.epoch
         for flow, due in list(self._closing.items()):
-            anchor = flow.entries[-1]
-            read_at = self._hops.anchor_read_at(flow)
-            since = self._hops.moved_at(flow) if self._parts.flows.active[flow.row] else due
+            anchor, active = flow.entries[-1], flows.active[flow.row]
+            read_at, moved_at = self._hops.anchor_read_at(flow), self._hops.moved_at(flow)
             if anchor.gone_at is not None:
                 if anchor.final or now >= due:
-                    latest = read_at >= self._parts.flows.asked[flow.row]
+                    latest = read_at >= min(moved_at, flows.asked[flow.row])
                     self._end(flow, now, by_anchor=anchor.final or latest)
-            elif read_at > since or now > due + patience:
-                self._end(flow, now, by_anchor=read_at > since)
+            elif active and self._is_fleeting(self.courses[anchor]):
+                # It stays a flow, but its anchor may expire before the policy next picks it.
+                if read_at < moved_at and due < math.inf:
+                    self._closing[flow] = math.inf
+                    self._asker.peek(anchor.switch, [anchor], now)
+            elif read_at > (moved_at if active else due):
+                self._end(flow, now, by_anchor=True)
+            elif now > due + patience:
+                self._end(flow, now, by_anchor=False)
             elif now >= due:
                 self._asker.want(anchor)
 

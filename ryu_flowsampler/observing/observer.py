@@ -49,8 +49,6 @@ class Observer(Driver):
         self._unattributed = Unattributed(rules, self._tracer, self._counting)
         self.announced = Announced(parts, rules, self._tracer, self._asker)
         parts.sampler.ask = self._asker.ask
-        # Switches that an app in this process gives rules. The others get theirs unseen.
-        self._served_here: set[Switch] = set()
         # What the traces took for granted about each switch.
         self._states: dict[Switch, tuple[object, ...]] = {}
         self._swept_at = -math.inf
@@ -58,7 +56,7 @@ class Observer(Driver):
     # What the switches and the other apps say.
 
     def flow_mod(self, switch: Switch, message: bytes, now: float) -> None:
-        self._served_here.add(switch)
+        self._rules[switch].served_here = True
         try:
             self._learner.flow_mod(switch, orders.flow_mod(message), now)
         except wire.Malformed as error:
@@ -80,14 +78,12 @@ class Observer(Driver):
             return
         self._note_address(packet.dst_mac, packet.dst)
         header = headers.of_packet(packet, frame).setting(match.IN_PORT, port.number)
-        home, served_here = self._names.port(packet.dst_mac), port.switch in self._served_here
-        # Only the count at the destination's switch is worth a read of its own.
-        urgent = served_here and home is not None and home.switch is port.switch
-        self._overcounts.suspect(port.switch, header, len(frame), now, urgent)
+        home = self._names.port(packet.dst_mac)
+        last = home is not None and home.switch is port.switch
+        self._overcounts.suspect(port.switch, header, len(frame), now, last)
         if not self._carried.sees_packet_outs:
             self._carried.packet_in(port, packet, header, len(frame), now)
-        if not served_here:
-            self._asker.hurry(port.switch)
+        self._asker.hurry(port.switch)
 
     def table_missed(self, switch: Switch, size: int, now: float) -> None:
         self._overcounts.table_missed(switch, size, now)
@@ -144,7 +140,6 @@ class Observer(Driver):
         self._counting.forget(switch, now)
         for part in (self._tracer, self._asker, self._probe_rule, self._overcounts):
             part.forget(switch)
-        self._served_here.discard(switch)
         self._states.pop(switch, None)
         del self._rules[switch]
 
@@ -157,8 +152,7 @@ class Observer(Driver):
     def link_lost(self, link: Link, now: float) -> None:
         self._tracer.link_changed(link)
         self.announced.switch_changed(link.src.switch)
-        if link.src.switch not in self._served_here:
-            self._asker.hurry(link.src.switch)
+        self._asker.hurry(link.src.switch)
 
     def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
         self._tracer.port_changed(port)
@@ -182,9 +176,8 @@ class Observer(Driver):
         self._probe_rule.tick(now)
         self.announced.run(now)
         self._tracer.run(now)
-        for switch in self._tracer.dead_ends - self._served_here:
-            if switch in self._rules:
-                self._asker.hurry(switch)
+        for switch in self._rules.keys() & self._tracer.dead_ends:
+            self._asker.hurry(switch)
         self._tracer.dead_ends.clear()
         self._overcounts.tick(now)
         self._counting.tick(now)

@@ -24,6 +24,7 @@ from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.sampling.flows import BYTES, PACKETS
 from ryu_flowsampler.sampling.tracker import Tracker
 
+PATIENCE_SECONDS = 2.0
 # Kinds of packet remembered for one switch.
 MAX_SUSPECTS = 1000
 # Packets whose sizes differ by less cannot be told apart by their sums.
@@ -60,13 +61,15 @@ class Overcounts:
         while account.recent[0][0] < now - SETTLE_SECONDS:
             account.recent.popleft()
 
-    def suspect(self, switch: Switch, header: Header, size: int, now: float, urgent: bool) -> None:
-        """Note a packet that has missed. Unless it is `urgent`, the next dump is soon enough."""
-        suspects = self._accounts[switch].suspects
-        if header in suspects or len(suspects) < MAX_SUSPECTS:
-            total, count, _ = suspects.get(header, (0, 0, now))
-            suspects[header] = total + size, count + 1, now
-        if urgent:
+    def suspect(self, switch: Switch, header: Header, size: int, now: float, last: bool) -> None:
+        """Note a packet that has missed, and whether that was at its destination's switch."""
+        account = self._accounts[switch]
+        total, count, _ = account.suspects.get(header, (0, 0, now))
+        if count or len(account.suspects) < MAX_SUSPECTS:
+            account.suspects[header] = total + size, count + 1, now
+        # A lone packet is worth a read only at the last hop, whose count is the total. Where the
+        # rules come from outside, nothing can be done before the next dump.
+        if (count or last) and self._rules[switch].served_here:
             self._due.setdefault(switch, now + 1.2 * SETTLE_SECONDS)
 
     def rule_changed(self, entry: Entry) -> None:
@@ -103,6 +106,11 @@ class Overcounts:
 
     def _balance(self, switch: Switch, account: _Account, now: float) -> None:
         assert account.rule is not None
+        ages = [now - latest for _, _, latest in account.suspects.values()]
+        if ages and min(ages) < SETTLE_SECONDS <= max(ages) < PATIENCE_SECONDS:
+            # Part of the shortfall may be of packets that are still missing.
+            self._due[switch] = now + 1.2 * SETTLE_SECONDS - min(ages)
+            return
         missed: dict[Entry, Floats] = defaultdict(lambda: np.zeros(2))
         for header, (size, count, latest) in list(account.suspects.items()):
             if now - latest >= SETTLE_SECONDS:
@@ -114,7 +122,7 @@ class Overcounts:
         if missed:
             left = _credited(short, recent, sum(missed.values(), np.zeros(2)))
             account.sent -= self._share(missed, left)
-        if account.suspects and any(entry.ordered for entry in missed):
+        if any(self._rule_for(switch, header) for header in account.suspects):
             self._due.setdefault(switch, now + SETTLE_SECONDS)
         elif not account.suspects and not recent:
             # Whatever is left has another cause, such as packet-ins that never reached us.

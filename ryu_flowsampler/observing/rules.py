@@ -70,6 +70,8 @@ class Rules:
         self.first_met_at = now
         # It has been dumped, so a rule that is not here was not there then.
         self.complete = False
+        # An app in this process gives it rules. Otherwise they all come unseen.
+        self.served_here = False
         self.by_key: dict[Key, Entry] = {}
         self.by_cookie: dict[int, dict[Entry, None]] = {}
         # How many of them change packets, and how many send to the controller.

@@ -7,6 +7,7 @@ anchors' counters add up to the matrix; the rules before an anchor are other pla
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
@@ -23,7 +24,7 @@ from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.orders import Verb
 
 # So that a large table holds up no epoch.
-TRACES_A_TICK = 250
+TRACES_A_TICK = 150
 
 K = TypeVar("K")
 
@@ -75,7 +76,8 @@ class Tracer:
         self.announced: set[int] = set()
         self._watchers: dict[Switch, Classifier[Trace]] = {}
         # Rules to look at again, and whether a trace has just left them.
-        self._dirty: dict[Entry, bool] = {}
+        self._dirty: OrderedDict[Entry, bool] = OrderedDict()
+        self._newest_first = True
 
     @property
     def busy(self) -> bool:
@@ -110,12 +112,15 @@ class Tracer:
         self._watchers.pop(switch, None)
 
     def run(self, now: float, most: float = TRACES_A_TICK) -> None:
+        traced: set[Entry] = set()
         while self._dirty and most > 0:
-            batch, self._dirty = self._dirty, {}
-            while batch and most > 0:
-                most -= self._retrace(*batch.popitem(), now)
-            for entry, orphaned in batch.items():
-                self._dirty[entry] = orphaned or self._dirty.get(entry, False)
+            entry, orphaned = self._dirty.popitem(last=self._newest_first)
+            if trace := self._retrace(entry, orphaned, now):
+                # An app adds a path's rules from one end or the other. Starting at the wrong one
+                # makes a trace from every hop, each swallowed by the next.
+                self._newest_first ^= not traced.isdisjoint(trace.visited)
+                traced.add(entry)
+                most -= 1
 
     def feeders(self, entry: Entry) -> list[Entry] | None:
         """Return the rules of the switch before that can send to this one, if that can be told."""
@@ -159,8 +164,7 @@ class Tracer:
         for entry in entries:
             self._dirty.setdefault(entry, False)
 
-    def _retrace(self, entry: Entry, orphaned: bool, now: float) -> bool:
-        """Return whether that took a walk."""
+    def _retrace(self, entry: Entry, orphaned: bool, now: float) -> Trace | None:
         old, trace = self.traces.pop(entry, None), None
         is_root = entry.gone_at is None and not self.visitors.get(entry)
         traced = is_root and entry.cookie not in self.announced
@@ -172,7 +176,7 @@ class Tracer:
             if old.pair == trace.pair and naming.improves(old.names, trace.names):
                 self._renamed(old.names, trace.names, now)
         self._exchange(old, trace)
-        return trace is not None
+        return trace
 
     def _exchange(self, old: Trace | None, trace: Trace | None) -> None:
         were_shared = {each: each in self.strangers for each in old.visited} if old else {}

@@ -95,6 +95,17 @@ def test_rules_that_expire_when_idle_and_are_made_again(idle, flags):
     world.assert_final_totals()
 
 
+def test_the_total_is_exact_under_loss_although_the_rules_expire_silently():
+    world = Observed(line(8), dump_interval=30)
+    world.route(list(range(1, 9)), world.ips(1, 8), idle_timeout=4)
+    world.wires[7, 8].loss = 0.3
+    world.stream(1, 8, 100)
+    world.run(5.5)
+    world.streams.clear()
+    world.run(15)
+    world.assert_final_totals()
+
+
 @pytest.mark.parametrize(("flags", "most_missed"), [(0, 0.3), (NOTICE, 0)])
 def test_a_hard_timeout_without_notice_misses_only_the_last_moment(flags, most_missed):
     world = Observed(line(3), LearningSwitch(hard_timeout=5, flags=flags))
