@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,15 +23,19 @@ from ryu_flowsampler.sampling.flows import Ends
 
 # Packets held until a dump shows what another controller did about them.
 MAX_HELD = 10_000
+# A packet is judged this long after it was sent, when its flow's rules are in place.
+SETUP_SECONDS = 0.25
+# NORMAL, FLOOD and ALL.
+_FLOODS = range(0xFFFFFFFA, 0xFFFFFFFD)
 
 
-class _Delivery(NamedTuple):
+class _Sent(NamedTuple):
     packet: Packet
     header: Header
     size: int
-    first: Switch
-    port: Port
-    # The rules that it meets on its way there.
+    # Where it was sent from, where the rules deliver it if they do, and which rules those are.
+    switch: Switch
+    port: Port | None
     passed: tuple[Entry, ...] = ()
 
 
@@ -42,16 +46,14 @@ class Carried:
         self._matrix, self._rules = parts.matrix, rules
         self._names, self._counting = names, counting
         self._patience = 2 * parts.settings.dump_interval + 2
-        self._sent: list[_Delivery] = []
-        self._held: OrderedDict[tuple[Switch, Header], tuple[float, list[_Delivery]]] = (
-            OrderedDict()
-        )
+        self._sent: deque[tuple[float, _Sent]] = deque()
+        self._held: OrderedDict[tuple[Switch, Header], tuple[float, list[_Sent]]] = OrderedDict()
         self._holding = 0
         self._dumped: set[Switch] = set()
         # If an app in this process forwards packets, there is no need to infer what became of them.
         self.sees_packet_outs = False
 
-    def packet_out(self, switch: Switch, order: PacketOut) -> None:
+    def packet_out(self, switch: Switch, order: PacketOut, now: float) -> None:
         """Follow a packet that an app in this process sends, through the rules as they are now."""
         try:
             packet = packets.parse(order.frame)
@@ -72,19 +74,19 @@ class Carried:
             else:
                 actions.append(action)
         walk.from_actions(switch, header, actions)
-        for branch in walk.branches:
-            if branch.port is not None and home in (None, branch.port):
-                passed = tuple(step.entry for step in branch.steps if step.entry)
-                size = len(order.frame)
-                self._sent.append(_Delivery(packet, header, size, switch, branch.port, passed))
-                return
+        arrivals = [each for each in walk.branches if each.port and home in (None, each.port)]
+        onward = [each for each in walk.branches if each.steps]
+        for branch in (arrivals + onward)[:1]:
+            passed = tuple(step.entry for step in branch.steps if step.entry)
+            port = branch.port if arrivals else None
+            self._sent.append((now, _Sent(packet, header, len(order.frame), switch, port, passed)))
 
     def packet_in(self, port: Port, packet: Packet, header: Header, size: int, now: float) -> None:
         """Hold a packet that another controller has been sent by its destination's switch."""
         home = self._names.port(packet.dst_mac)
         if home is None or home.switch is not port.switch or self._holding >= MAX_HELD:
             return
-        delivery = _Delivery(packet, header, size, port.switch, home)
+        delivery = _Sent(packet, header, size, port.switch, home)
         self._held.setdefault((port.switch, header), (now, []))[1].append(delivery)
         self._holding += 1
 
@@ -93,13 +95,8 @@ class Carried:
 
     def tick(self, now: float) -> None:
         """Called when the traces are up to date."""
-        for delivery in self._sent:
-            # At a rule that turns out to have expired, it has come back to the controller.
-            if not any(
-                e.gone_at is not None or e in self._counting.courses for e in delivery.passed
-            ):
-                self._count(delivery, now)
-        self._sent.clear()
+        while self._sent and now - self._sent[0][0] >= SETUP_SECONDS:
+            self._count(self._sent.popleft()[1], now)
         for key, (since, deliveries) in list(self._held.items()) if self._dumped else ():
             # A controller that has made a rule to deliver the others has delivered these.
             delivered = key[0] in self._dumped and self._is_delivered(*key, deliveries[0].port)
@@ -110,24 +107,30 @@ class Carried:
                     self._count(delivery, now)
         self._dumped.clear()
 
-    def _is_delivered(self, switch: Switch, header: Header, home: Port) -> bool:
+    def _is_delivered(self, switch: Switch, header: Header, home: Port | None) -> bool:
         walk = Walk(self._rules, self._names)
         walk.from_table(switch, header)
         # A rule that also sends the controller a copy has counted the packet itself.
         copied = any(branch.fate is Fate.CONTROLLER for branch in walk.branches)
         return not copied and any(branch.port is home for branch in walk.branches)
 
-    def _count(self, delivery: _Delivery, now: float) -> None:
-        packet, names = delivery.packet, self._names
+    def _count(self, sent: _Sent, now: float) -> None:
+        packet, names = sent.packet, self._names
         pair = packets.address_text(packet.src), packets.address_text(packet.dst)
-        if not self._counting.knows(named(delivery.header, pair)):
-            # Its flow's rules will name the hosts, whichever of their addresses it has.
-            by_host = names.name(packet.src_mac), names.name(packet.dst_mac)
-            if self._counting.knows(named(delivery.header, by_host)):
-                pair = by_host
-        origin = names.port(packet.src_mac) or delivery.first
-        self._matrix.carry(Ends(*pair, edge(origin), edge(delivery.port)), delivery.size, now)
-
-
-# NORMAL, FLOOD and ALL.
-_FLOODS = range(0xFFFFFFFA, 0xFFFFFFFD)
+        # Rules that match MACs name the hosts, whichever of their addresses the packet has.
+        by_host = names.name(packet.src_mac), names.name(packet.dst_mac)
+        courses = self._counting.taking(named(sent.header, pair))
+        courses = courses or self._counting.taking(named(sent.header, by_host))
+        for course in courses:
+            anchor = course.entries[-1]
+            if sent.switch not in course.route[: course.route.index(anchor.switch)]:
+                # Beyond the anchor's switch, it has been counted there in one way or the other.
+                if sent.switch is anchor.switch and anchor not in sent.passed:
+                    self._matrix.carry(course.ends, sent.size, now)
+                return
+        # At a rule that turns out to have expired, it has come back to the controller.
+        met = any(e.gone_at is not None or e in self._counting.courses for e in sent.passed)
+        if sent.port is not None and not met:
+            origin = names.port(packet.src_mac) or sent.switch
+            ends = Ends(*(courses[0].ends[:2] if courses else pair), edge(origin), edge(sent.port))
+            self._matrix.carry(ends, sent.size, now)

@@ -50,9 +50,10 @@ class Counting:
         self._departed: dict[Entry, Course] = {}
         self._checked_at = -math.inf
 
-    def knows(self, header: Header) -> bool:
-        """Whether an anchor takes these packets, under the names that are in the header."""
-        return bool(self._kin.overlapping(header))
+    def taking(self, header: Header) -> list[Course]:
+        """Return the courses that these packets may be on, under the names in the header."""
+        courses = map(self.courses.__getitem__, self._kin.overlapping(header))
+        return sorted((each for each in courses if not each.stale), key=lambda c: -c.certainty)
 
     def sighted(self, entry: Entry, rule: Rule, grew: bool, before: float, asked: float) -> None:
         """Take a rule's new counts. It was last seen at `before`."""
@@ -126,7 +127,7 @@ class Counting:
             elif anchor in self.courses:
                 self._follow(flow, self.courses[anchor], now)
             else:
-                self._hops.release(flow, keeping=(anchor,))
+                self._hops.release(flow, keeping=flow.entries[-1:])
                 self._parts.tracker.stop(flow)
                 self._closing[flow] = now + DRAIN_SECONDS
 
@@ -229,7 +230,9 @@ class Counting:
             entry.flow is None and entry.moved_at > anchor.seen_at for entry in course.entries
         )
         unwatched = unused and (self._is_fleeting(course) or not self._is_dumped(course))
-        return new or unwatched or _owes(anchor) or (elsewhere and not course.stale)
+        # It has just left another flow, whose traffic is probably going on.
+        released = anchor.base is None and anchor.ordered
+        return new or unwatched or _owes(anchor) or ((elsewhere or released) and not course.stale)
 
     def rivals(self, anchor: Entry, course: Course) -> list[Entry]:
         """Return the anchors that may count the same packets, beyond a gap in the traces."""
@@ -297,8 +300,7 @@ class Counting:
                 del self._departed[anchor]
                 counted = any(other.flow for other in self.rivals(anchor, course))
                 if _owes(anchor) and not counted:
-                    alone = course._replace(entries=(anchor,), links=course.links[-1:])
-                    self._end(self._hops.start(alone, now), now, by_anchor=True)
+                    self._end(self._hops.start(course.only(anchor), now), now, by_anchor=True)
 
     def _end(self, flow: Observed, now: float, *, by_anchor: bool) -> None:
         anchor = flow.entries[-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from itertools import takewhile
 from typing import NamedTuple
 
 from ryu_flowsampler.network.switches import Switch
@@ -29,6 +30,9 @@ class Course(NamedTuple):
     # Nothing is known to lead to its rules any more.
     stale: bool
 
+    def only(self, entry: Entry) -> Course:
+        return self._replace(entries=(entry,), links=(NO_LINK,))
+
 
 def course_of(traces: Collection[Trace], names: Names) -> Course:
     """Return the course of an anchor. Its hops are the rules that all its traffic passes."""
@@ -38,7 +42,9 @@ def course_of(traces: Collection[Trace], names: Names) -> Course:
     *before, anchor = main.own
     whole = [e for e in before if main.announced or not _narrower(e.header, main.header)]
     entries = (*(entry for entry in whole if entry in common), anchor)
-    between = {(link.src.switch, link.dst.switch): link.index for link in main.links}
+    # Rules beyond the anchor are other places to read it, and loss there is not taken off.
+    leading = takewhile(lambda link: link.src.switch is not anchor.switch, main.links)
+    between = {(link.src.switch, link.dst.switch): link.index for link in leading}
     links = [between.get((a.switch, b.switch), NO_LINK) for a, b in zip(entries, entries[1:])]
 
     origin, home = names.port(main.pair.src), names.port(main.pair.dst)

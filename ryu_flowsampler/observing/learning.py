@@ -122,7 +122,7 @@ class Learner:
 
     def remove(self, entry: Entry, when: float) -> None:
         self._take_out(entry)
-        entry.gone_at = when
+        entry.gone_at = self._rules[entry.switch].removed_at = when
         self._asker.trust(entry)
         self._departed.pop((entry.switch, entry.key), None)
         self._departed[entry.switch, entry.key] = entry

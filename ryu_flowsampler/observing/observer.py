@@ -64,7 +64,7 @@ class Observer(Driver):
 
     def packet_out(self, switch: Switch, message: bytes, now: float) -> None:
         try:
-            self._carried.packet_out(switch, orders.packet_out(message))
+            self._carried.packet_out(switch, orders.packet_out(message), now)
         except wire.Malformed as error:
             self._parts.tally.fault("malformed_message", now, f"an app sent a bad packet: {error}")
 

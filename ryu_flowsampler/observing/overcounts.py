@@ -2,6 +2,9 @@
 
 The cause is told in forwarding/overcounts.py. Here the table-miss rule is another app's, and sends
 us our probes too, so its counter may also lag by whatever it has sent in the last moment.
+
+The same habit works the other way when an app deletes a rule under traffic: the rule's last packets
+are credited to the table-miss rule. They are given back to the flows that then begin to miss.
 """
 
 from __future__ import annotations
@@ -69,7 +72,8 @@ class Overcounts:
             account.suspects[header] = total + size, count + 1, now
         # A lone packet is worth a read only at the last hop, whose count is the total. Where the
         # rules come from outside, nothing can be done before the next dump.
-        if (count or last) and self._rules[switch].served_here:
+        cut_off = now - self._rules[switch].removed_at < SETTLE_SECONDS
+        if (count or last or cut_off) and self._rules[switch].served_here:
             self._due.setdefault(switch, now + 1.2 * SETTLE_SECONDS)
 
     def rule_changed(self, entry: Entry) -> None:
@@ -121,7 +125,8 @@ class Overcounts:
         short = account.sent - account.rule.seen
         if missed:
             left = _credited(short, recent, sum(missed.values(), np.zeros(2)))
-            account.sent -= self._share(missed, left)
+            removed = now - self._rules[switch].removed_at < 2 * PATIENCE_SECONDS
+            account.sent -= self._share(missed, left if removed else max(left, 0))
         if any(self._rule_for(switch, header) for header in account.suspects):
             self._due.setdefault(switch, now + SETTLE_SECONDS)
         elif not account.suspects and not recent:
@@ -138,7 +143,7 @@ class Overcounts:
 
     def _share(self, missed: dict[Entry, Floats], packets: float) -> Floats:
         counts = np.array([each[PACKETS] for each in missed.values()])
-        taken = np.zeros(len(counts))
+        taken, packets = counts * min(packets, 0) / counts.sum(), max(packets, 0)
         # A burst's first packet fills the cache, and is the last to be suspected.
         for claims in (counts - 1, np.ones(len(counts))):
             granted = claims * min(packets / max(claims.sum(), 1), 1)
@@ -161,11 +166,11 @@ def _is_table_miss(entry: Entry) -> bool:
 
 
 def _credited(short: Floats, recent: list[int], suspected: Floats) -> float:
-    """Return how many of the packets that a counter lacks are not merely late."""
-    most = max(float(short[PACKETS]), 0)
-    least = max(most - len(recent), 0)
+    """Return how many of the packets that a counter lacks are not merely late; below 0, spare."""
+    most = float(short[PACKETS])
+    least = most - len(recent)
     if recent:
         late, size = sum(recent) / len(recent), suspected[BYTES] / suspected[PACKETS]
         if abs(size - late) > _DISTINCT_BYTES:
             return float(np.clip((short[BYTES] - most * late) / (size - late), least, most))
-    return least
+    return float(np.clip(0, least, most))

@@ -72,6 +72,7 @@ class Rules:
         self.complete = False
         # An app in this process gives it rules. Otherwise they all come unseen.
         self.served_here = False
+        self.removed_at = -math.inf
         self.by_key: dict[Key, Entry] = {}
         self.by_cookie: dict[int, dict[Entry, None]] = {}
         # How many of them change packets, and how many send to the controller.

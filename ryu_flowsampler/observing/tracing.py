@@ -1,8 +1,8 @@
 """Keeps a trace of every pair's packets, from the first rule of their own to the last.
 
-A rule of one pair that no trace passes is a root, and has a trace. The last rule of the pair's own
-that all of a trace's packets pass is its anchor. Every packet meets exactly one anchor, so the
-anchors' counters add up to the matrix; the rules before an anchor are other places to read it.
+A rule of one pair that no trace passes is a root, and has a trace. The last rule that names the
+pair and that all of a trace's packets pass is its anchor. Every packet meets exactly one anchor, so
+the anchors' counters add up to the matrix; the trace's other rules are more places to read it.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ryu_flowsampler.observing.classifier import Classifier
 from ryu_flowsampler.observing.headers import LOCAL, Header
 from ryu_flowsampler.observing.names import Names, Pair
 from ryu_flowsampler.observing.rules import Entry, Rules
-from ryu_flowsampler.observing.walking import Branch, Fate, Walk
+from ryu_flowsampler.observing.walking import Branch, Fate, Step, Walk
 from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.orders import Verb
 
@@ -37,7 +37,7 @@ class Trace:
 
     def __init__(self, root: Entry, pair: Pair, names: tuple[str, str]) -> None:
         self.root, self.pair, self.names = root, pair, names
-        # The rules at which it can be read, one a switch, and the match of the last that names it.
+        # The rules at which it can be read, one a switch and the anchor last, and its own match.
         self.own: tuple[Entry, ...] = ()
         self.header = root.header
         # The switches that it crosses, the links between them if it does not branch, and its end.
@@ -183,7 +183,7 @@ class Tracer:
         if old is not None:
             self._withdraw(old)
         if trace is not None:
-            branches = self._walk(trace)
+            branches = self._walk(trace, old.own if old else ())
             for each in trace.visited:
                 were_shared.setdefault(each, each in self.strangers)
             self._enter(trace)
@@ -199,12 +199,13 @@ class Tracer:
             elif was_shared != (each in self.strangers):
                 self._touch(other for other in self.visitors[each] if other is not trace)
 
-    def _walk(self, trace: Trace) -> list[Branch]:
+    def _walk(self, trace: Trace, was_own: tuple[Entry, ...]) -> list[Branch]:
         root, walk = trace.root, Walk(self._rules, self._names)
         header = root.header
         if not naming.source(header):
             header = header.setting(match.ETH_SRC, int.from_bytes(trace.pair.src, "big"))
         walk.from_rule(root, header)
+        anchor = was_own[-1] if was_own else None if naming.source(root.header) else root
         for branch in walk.branches:
             if not branch.goes_on and branch.steps[-1].switch is not root.switch:
                 self.dead_ends.add(branch.steps[-1].switch)
@@ -217,11 +218,19 @@ class Tracer:
                     # Whether it is this pair's alone depends on other pairs' rules too.
                     walk.looked_at[link.src.switch, entry.header.without(LOCAL)] = None
         trace.looked_at = tuple(walk.looked_at)
-        return [
+        onward = [branch for branch in walk.branches if branch.goes_on] or [
+            # An app that is sent packets beyond their anchor forwards them itself for a moment.
             branch
             for branch in walk.branches
-            if branch.goes_on
-            and not any(s.entry and s.entry.cookie in self.announced for s in branch.steps)
+            if branch.fate is Fate.CONTROLLER
+            and any(
+                s.entry is anchor and s.switch is not branch.steps[-1].switch for s in branch.steps
+            )
+        ]
+        return [
+            branch
+            for branch in onward
+            if not any(s.entry and s.entry.cookie in self.announced for s in branch.steps)
         ]
 
     def _settle_course(self, trace: Trace, branches: list[Branch]) -> None:
@@ -234,21 +243,25 @@ class Tracer:
             trace.links = tuple(dict.fromkeys(step.link for step in main.steps if step.link))
         common = set.intersection(*({step.entry for step in each.steps} for each in branches))
         own: dict[Switch, Entry] = {trace.root.switch: trace.root}
-        for switch, link, entry in main.steps[1:]:
+        anchor = trace.root
+        for step in main.steps[1:]:
+            switch, _, entry = step
             if entry is None or entry not in common:
                 continue
             if trace.visited.get(entry) and entry not in self.strangers:
-                trace.header = entry.header
-            elif entry in trace.visited or not self._fed_only_by(entry, link, own):
+                trace.header, anchor = entry.header, entry
+            elif entry in trace.visited or not self._is_exclusive(step, own):
                 continue
             own.pop(switch, None)
             own[switch] = entry
-        trace.own = tuple(own.values())
+        # Another source may join a rule that names none at any time, so it is never the anchor.
+        trace.own = (*(own[each] for each in own if each is not anchor.switch), anchor)
 
-    def _fed_only_by(self, entry: Entry, link: Link | None, own: dict[Switch, Entry]) -> bool:
+    def _is_exclusive(self, step: Step, own: dict[Switch, Entry]) -> bool:
         """Whether a rule that names no source can get packets only from one of these."""
+        _, link, entry = step
         # Between two dumps, another source could begin to use it without our knowing.
-        if link is None or not entry.ordered or not naming.destination(entry.header):
+        if not (link and entry and entry.ordered and naming.destination(entry.header)):
             return False
         return link.src.switch in own and self.feeders(entry) == [own[link.src.switch]]
 

@@ -12,7 +12,7 @@ from tests.support.pipeline import TO_CONTROLLER, LearningSwitch, Observed, ofp,
 
 
 def busy_world(flows, cookie=lambda port: 0, others=0, length=3, outside=False, **settings):
-    """Flows from the first host to the last, and `others` rules that no flow uses at each switch."""
+    """Flows from the first host to the last, and at each switch `others` unused rules."""
     path = list(range(1, length + 1))
     world = Observed(line(length), **{"dump_interval": 1000, **settings})
     for number in range(others):

@@ -175,7 +175,7 @@ def test_a_host_that_moves_is_counted_once_and_at_each_edge():
 def test_rules_without_a_source_belong_to_a_pair_only_while_nobody_else_can_use_them():
     world = Observed(line(4), LearningSwitch(by_source=False))
     world.stream(1, 4, 100)
-    world.run(10)
+    world.run(20)
     alone = world.flow(1, 4)["reads"]
     assert min(alone) > 0
     world.stream(3, 4, 50)
@@ -187,6 +187,27 @@ def test_rules_without_a_source_belong_to_a_pair_only_while_nobody_else_can_use_
     world.assert_totals()
     assert world.reasons() == {(4, "shared")}
     assert world.unattributed_bytes() == {}
+
+
+@pytest.mark.parametrize("by_source", [True, False])
+def test_an_app_that_keeps_flushing_its_rules_has_nothing_counted_twice(by_source):
+    world = Observed(line(4), LearningSwitch(by_source), step=0.01)
+    for src in (1, 3):
+        world.stream(src, 4, 100)
+    for turn in range(12):
+        world.run(1.5)
+        for dpid in ((4,), (2, 3, 4), (1, 4))[turn % 3]:
+            world.delete(dpid, {"eth_dst": mac(world.hosts[4])})
+        world.exchange()
+    world.assert_totals()
+
+
+def test_a_still_flow_loses_nothing_when_its_later_rules_become_shared():
+    world = Observed(line(4), LearningSwitch(by_source=False), dump_interval=20)
+    for seconds, src in ((0.5, 1), (12, 1), (12, 1), (0.1, 1), (12, 3), (30, 1)):
+        world.hosts[src].send_to(world.hosts[4], 100)
+        world.run(seconds)
+    world.assert_totals()
 
 
 def test_a_port_with_two_hosts_is_not_taken_for_one_of_them():

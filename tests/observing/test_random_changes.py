@@ -5,8 +5,8 @@ import random
 import networkx as nx
 import pytest
 
-from tests.support.model_network import grid
-from tests.support.pipeline import Observed, ofp
+from tests.support.model_network import grid, line
+from tests.support.pipeline import LearningSwitch, Observed, mac, ofp
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -39,4 +39,19 @@ def test_totals_survive_reroutes_deletions_pauses_and_lost_connections(seed):
             world.run(rng.choice([0, 0.1, 2]))
         if event in ("route", "delete"):
             route(pair)
+    world.assert_totals()
+
+
+@pytest.mark.parametrize("by_source", [True, False])
+@pytest.mark.parametrize("seed", range(8))
+def test_bursts_between_dumps_survive_other_senders_and_flushes(seed, by_source):
+    rng = random.Random(seed)
+    world = Observed(line(4), LearningSwitch(by_source), dump_interval=20, step=0.01)
+    for turn in range(8):
+        if rng.random() < 0.2:
+            for dpid in rng.choice([(4,), (2, 3, 4), (1, 4), (1, 2, 3, 4)]):
+                world.delete(dpid, {"eth_dst": mac(world.hosts[4])})
+            world.exchange()
+        world.hosts[rng.choice([1, 1, 2, 3]) if turn > 2 else 1].send_to(world.hosts[4], 100)
+        world.run(rng.choice([0.1, 0.5, 4, 12, 30]))
     world.assert_totals()
