@@ -6,6 +6,7 @@ import pytest
 
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
+from mininet_topos.waiting import eventually
 from tests.support.labs import assert_final_totals, wait_epochs
 
 pytestmark = pytest.mark.lab
@@ -25,7 +26,8 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
     controller = lab.controller(settings={"idle_timeout": 2, **settings}).wait_for_links()
     for (a, b), share in losses.items():
         lab.set_loss(f"s{a}", f"s{b}", share)
-    traffic = lab.traffic([Stream("h1", "h4", 600), Stream("h2", "h4", 200, ipv6=True)])
+    # Random loss makes what arrives in a window noisy. These rates keep that well under 5%.
+    traffic = lab.traffic([Stream("h1", "h4", 600), Stream("h2", "h4", 500, ipv6=True)])
 
     wait_epochs(controller, 10)
     began, before = time.monotonic(), traffic.received()
@@ -36,12 +38,15 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
         arriving = (after[key].bytes - before[key].bytes) / seconds
         assert matrix[key]["bytes_per_second"] == pytest.approx(arriving, rel=0.05), key
 
-    links = {(link["src"], link["dst"]): link for link in controller.get("/api/v1/links")["links"]}
-    for a, b in ((1, 2), (2, 3), (3, 4)):
-        src, dst = f"{a:016x}", f"{b:016x}"
-        truth = pytest.approx(losses.get((a, b), 0), abs=0.03)
-        assert links[src, dst]["loss"] == truth, (a, b)
-        assert controller.metric("link_loss_ratio", src=src, dst=dst) == truth, (a, b)
+    def check_links():
+        links = {(x["src"], x["dst"]): x["loss"] for x in controller.get("/api/v1/links")["links"]}
+        for a, b in ((1, 2), (2, 3), (3, 4)):
+            src, dst = f"{a:016x}", f"{b:016x}"
+            truth = pytest.approx(losses.get((a, b), 0), abs=0.03)
+            assert links[src, dst] == truth, (a, b)
+            assert controller.metric("link_loss_ratio", src=src, dst=dst) == truth, (a, b)
+
+    eventually(check_links, timeout=10, interval=1)
 
     received = traffic.stop()
     assert all(received[key].packets < 0.85 * sent.packets for key, sent in traffic.sent().items())

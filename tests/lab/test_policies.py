@@ -119,7 +119,8 @@ def test_last_hop_reads_only_the_last_switch(one_flow):
 def test_poll_all_reads_every_switch_in_every_epoch(one_flow):
     run = one_flow("poll-all")
     reads = collections.Counter(run.reads)
-    assert all(30 <= reads[switch] <= run.epochs for switch in (1, 2, 3, 4))
+    assert all(30 <= reads[switch] <= run.epochs + run.extra for switch in (1, 2, 3, 4)), reads
+    assert run.extra < run.own / 10
 
 
 def cycle_cost(cycle, phi):

@@ -43,7 +43,8 @@ def test_a_switch_that_comes_back_empty_carries_its_flows_again(lab, switch):
     lab.run(f"ovs-vsctl del-controller {switch}")
     assert "cookie" not in lab.ofctl("dump-flows", switch)
     lab.run(f"ovs-vsctl set-controller {switch} {controller.target}")
-    wait_for_arrivals(traffic, 400)
+    # The last switch takes with it a step or two of counting, which is 1% of twenty seconds.
+    wait_for_arrivals(traffic, 1600 if switch == "s3" else 400)
     assert_final_totals(controller, traffic.stop())
 
 
