@@ -55,8 +55,10 @@ def main() -> int:
             world.scrape()
         if number % (flows // STAGES) == 0:
             sizes.append(resident_megabytes())
-            pairs, hosts = world.monitor.matrix.by_host.keys, world.monitor.topology.hosts.by_mac
-            print(f"{number:>10,} {sizes[-1]:>11.1f} {len(pairs):>7,} {len(hosts):>7,}", flush=True)
+            pairs, hosts = world.monitor.matrix.by_host.used.sum(), world.monitor.topology.hosts
+            print(
+                f"{number:>10,} {sizes[-1]:>11.1f} {pairs:>7,} {len(hosts.by_mac):>7,}", flush=True
+            )
     world.run(5)
     delivered += sum(world.packets.values())
     counted = sum(world.metric("traffic_packets_total"))

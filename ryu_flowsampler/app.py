@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ryu_flowsampler import settings
+from ryu_flowsampler import memory, settings
 from ryu_flowsampler.devices import DeviceFile
 from ryu_flowsampler.errors import InputError
 from ryu_flowsampler.export.http import HttpServer
@@ -42,6 +42,7 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         except InputError as error:
             runtime.fail(str(error))
         bridge.install(self._loop)
+        memory.tune()
 
     def _set_up(self) -> None:
         in_folders = [sorted(Path(each).glob("*.conf")) for each in self.CONF.config_dir or ()]
@@ -51,10 +52,11 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         policy = make_policy(chosen.policy, options)
         policy.live = True
         others = self._others()
+        self._shared = bool(others)
         mode, self._why = peers.choose_mode(chosen.mode, others, runtime.NAME)
         driver = Observer if mode == Observer.mode else Forwarder
         secret, now = secrets.token_bytes(32), time.monotonic()
-        monitor = Monitor(chosen, policy, secret, now, driver=driver, shared=bool(others))
+        monitor = Monitor(chosen, policy, secret, now, driver=driver, shared=self._shared)
         self._devices = DeviceFile(chosen.devices) if chosen.devices else None
         if self._devices is not None:
             monitor.set_devices(self._devices.devices)
@@ -97,6 +99,8 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, handler.MAIN_DISPATCHER)
     def _handshake_done(self, event: Any) -> None:
         self._loop.attach(event.datapath.socket.channel, event.datapath.id)
+        if not self._shared:
+            event.datapath.socket.dismiss()
 
     def _watch_devices(self, now: float) -> None:
         monitor, devices = self._loop.monitor, self._devices

@@ -1,4 +1,4 @@
-"""Names for the numpy array types used throughout."""
+"""Names for the numpy array types used throughout, and ways to index them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +6,18 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+# Flows worked on at once. All of a large network's would need tens of megabytes for a moment.
+FLOWS_A_PIECE = 16_384
+
+
+def pieces(count: int, size: int = FLOWS_A_PIECE) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def spans(start: Ints, length: Ints) -> Ints:
+    """Join the ranges that begin at `start` and hold `length` numbers."""
+    end = np.cumsum(length)
+    joined = np.repeat(start - end + length, length)
+    joined += np.arange(len(joined))
+    return joined

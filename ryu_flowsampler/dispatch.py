@@ -75,8 +75,7 @@ class Dispatcher:
             return self._shared
         tag = xid >> 24
         if tag not in (wire.TAG_READ, wire.TAG_QUESTION, wire.TAG_COMMAND):
-            # Ryu may have been told to send echo requests of its own.
-            return self._shared or kind == wire.ECHO_REPLY
+            return self._shared
         if kind == wire.ECHO_REPLY:
             self._topology.echoed(switch, message, now)
         elif tag == wire.TAG_QUESTION and kind in (wire.MULTIPART_REPLY, wire.ERROR):

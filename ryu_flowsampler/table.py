@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Ints
+from ryu_flowsampler.arrays import Ints, spans
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Table:
 
     def release_all(self, first: Ints, count: Ints) -> None:
         """Release many runs, far faster than one by one."""
-        rows = runs(first, count)
+        rows = spans(first, count)
         for name, blank in self._blanks.items():
             getattr(self, name)[..., rows] = blank
         for start, length in zip(first.tolist(), count.tolist()):
@@ -72,12 +72,10 @@ class Table:
     def _grow(self, capacity: int) -> None:
         for name, blank in self._blanks.items():
             old = getattr(self, name)
-            new = np.full((*old.shape[:-1], capacity), blank, old.dtype)
+            # Zeros take no memory until they are written to.
+            new = np.zeros((*old.shape[:-1], capacity), old.dtype)
             new[..., : self._capacity] = old
+            if blank != 0:
+                new[..., self._capacity :] = blank
             setattr(self, name, new)
         self._capacity = capacity
-
-
-def runs(first: Ints, length: Ints) -> Ints:
-    """Return the rows of several runs, one after another."""
-    return np.repeat(first - (np.cumsum(length) - length), length) + np.arange(length.sum())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.arrays import Floats, Ints, pieces
 from ryu_flowsampler.matrix.rates import byte_rates
 from ryu_flowsampler.monitor import Monitor
 
@@ -31,15 +31,10 @@ class Figures:
         """Return bytes a second for each row of the flow table."""
         monitor, flows = self._monitor, self._monitor.flows
         if self._version != monitor.totals.version:
-            self._version, rows, settings = (
-                monitor.totals.version,
-                flows.active_rows(),
-                monitor.settings,
-            )
-            self._rates = np.zeros(flows.size)
-            self._rates[rows] = byte_rates(
-                flows, monitor.loss, rows, settings.window, settings.epoch
-            )
+            self._version, self._rates = monitor.totals.version, np.zeros(flows.size)
+            window, epoch = monitor.settings.window, monitor.settings.epoch
+            for rows in self._active_rows():
+                self._rates[rows] = byte_rates(flows, monitor.loss, rows, window, epoch)
         # Flows that have started since have had no reading.
         return np.pad(self._rates, (0, flows.size - len(self._rates)))
 
@@ -67,10 +62,17 @@ class Figures:
     def link_traffic(self) -> tuple[Floats, Ints]:
         """Return, by link index, the bytes a second that enter it and its number of flows."""
         monitor, flows = self._monitor, self._monitor.flows
-        hop = flows.hops_of(flows.active_rows())
-        row, link = flows.hops.flow[hop], flows.hops.link[hop]
-        rates = self.rates()[row]
-        if monitor.loss.any_loss:
-            rates /= np.maximum(monitor.loss.survival(hop, flows.last_hop(row)), 0.01)
-        size = monitor.loss.size
-        return np.bincount(link, rates, size).astype(float), np.bincount(link, minlength=size)
+        delivered, size = self.rates(), monitor.loss.size
+        traffic, count = np.zeros(size), np.zeros(size, np.int64)
+        for hop in map(flows.hops_of, self._active_rows()):
+            row, link = flows.hops.flow[hop], flows.hops.link[hop]
+            rates = delivered[row]
+            if monitor.loss.any_loss:
+                rates /= np.maximum(monitor.loss.survival(hop, flows.last_hop(row)), 0.01)
+            traffic += np.bincount(link, rates, size)
+            count += np.bincount(link, minlength=size)
+        return traffic, count
+
+    def _active_rows(self) -> list[Ints]:
+        rows = self._monitor.flows.active_rows()
+        return [rows[piece] for piece in pieces(len(rows))]

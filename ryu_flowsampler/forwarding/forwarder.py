@@ -211,7 +211,7 @@ class Forwarder(Driver):
         flows, rows = self._flows, self._flows.active_rows()
         if not (one.ready and other.ready):
             return
-        near, far = (np.array(self._topology.routes.distances(each)) for each in (one, other))
+        near, far = (np.array(self._topology.routes.distances(each), int) for each in (one, other))
         source, target = (
             flows.hops.switch[hop] for hop in (flows.first[rows], flows.last_hop(rows))
         )

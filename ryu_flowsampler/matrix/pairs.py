@@ -44,7 +44,7 @@ class Pairs(Table):
         for name in ("settled", "inherited", "peak", "counter"):
             self.add_column(name, 0.0, float, depth=2)
         self._limit, self._window, self._tally, self._spill = limit, window, tally, spill
-        self.keys: dict[int, Key] = {}
+        self.keys: list[Key] = []
         self._rows: dict[Key, int] = {}
         self._spill_rows: dict[Key, int] = {}
         self._carried: deque[tuple[float, dict[int, int]]] = deque(maxlen=SLICES + 1)
@@ -58,16 +58,21 @@ class Pairs(Table):
             if len(self._rows) >= self._limit and key not in self._spill_rows:
                 self._tally.cap("max_pairs", now)
             elif key not in self._spill_rows:
-                row = self._rows[key] = self.take()
-                self.keys[row], self.spill[row] = key, spill
+                row = self._rows[key] = self._new_row(key)
+                self.spill[row] = spill
             self.used[row] = True
         return row
 
     def _spill_row(self, key: Key) -> int:
         if key not in self._spill_rows:
-            row = self._spill_rows[key] = self.take()
-            self.keys[row], self.spill[row], self.lasting[row] = key, row, True
+            row = self._spill_rows[key] = self._new_row(key)
+            self.spill[row], self.lasting[row] = row, True
         return self._spill_rows[key]
+
+    def _new_row(self, key: Key) -> int:
+        row = self.take()
+        self.keys[row : row + 1] = [key]
+        return row
 
     def carry(self, row: int, size: int, now: float) -> None:
         self.settled[BYTES, row] += size
@@ -105,7 +110,8 @@ class Pairs(Table):
         self.release_all(rows, np.ones_like(rows))
         dropped = set(rows.tolist())
         for row in dropped:
-            del self._rows[self.keys.pop(row)]
+            del self._rows[self.keys[row]]
+            self.keys[row] = OTHER
         for _, sizes in self._carried:
             for row in sizes.keys() & dropped:
                 del sizes[row]

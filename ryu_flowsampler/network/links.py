@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from array import array
+
 from ryu_flowsampler.network.switches import Port, Switch
 
-FAR = 1 << 30
+FAR = 0xFFFF
 
 
 class Link:
@@ -27,7 +29,7 @@ class Routes:
     def __init__(self) -> None:
         # By switch index: each link out of it, beside the index of the switch that it leads to.
         self._out: list[list[tuple[int, Link]]] = []
-        self._distances: dict[Switch, list[int]] = {}
+        self._distances: dict[Switch, array[int]] = {}
 
     def add(self, link: Link) -> None:
         links = self._out[link.src.switch.index]
@@ -54,7 +56,7 @@ class Routes:
             del self._distances[target]
         return self._walk(source, target, self.distances(target))
 
-    def distances(self, target: Switch) -> list[int]:
+    def distances(self, target: Switch) -> array[int]:
         """Return hops to `target`, by switch index. Links lost since may leave some too low."""
         if target not in self._distances:
             found, queue = [FAR] * len(self._out), [target.index]
@@ -66,10 +68,10 @@ class Routes:
                         found[neighbour] = further
                         if link.dst.switch.ready:
                             queue.append(neighbour)
-            self._distances[target] = found
+            self._distances[target] = array("H", found)
         return self._distances[target]
 
-    def _walk(self, source: Switch, target: Switch, distances: list[int]) -> list[Link] | None:
+    def _walk(self, source: Switch, target: Switch, distances: array[int]) -> list[Link] | None:
         links, at = [], source.index
         while at != target.index:
             nearer = distances[at] - 1

@@ -24,12 +24,12 @@ class Channel:
         self.dpid: int | None = None
         self.switch: Switch | None = None
         self.partial = b""
-        self.output: list[bytes] = []
+        self.output: list[bytes | memoryview] = []
         self.heard_at = now
         self.closed = False
         self._outbox = outbox
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: bytes | memoryview) -> None:
         if not self.output:
             self._outbox.append(self)
         self.output.append(data)
@@ -84,7 +84,7 @@ class Switch:
     def name(self) -> str:
         return self.device.name or self.own_name or self.label
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: bytes | memoryview) -> None:
         if self.channel is not None:
             self.bytes_sent += len(data)
             self.channel.send(data)

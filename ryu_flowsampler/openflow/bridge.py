@@ -34,7 +34,7 @@ class _Socket:
         self._loop, self._address = loop, address
         self._waiting = runtime.hub.Queue()
         self._unread = bytearray()
-        self._behind = False
+        self._behind = self._dismissed = False
         peer = f"{address[0]}:{address[1]}"
         self.channel = loop.open(accepted.socket, peer, accepted.tls, self._deliver)
 
@@ -62,7 +62,13 @@ class _Socket:
         self.close()
 
     def close(self) -> None:
-        self._loop.close(self.channel)
+        if not self._dismissed:
+            self._loop.close(self.channel)
+
+    def dismiss(self) -> None:
+        """End Ryu's threads for this switch, which no other app needs. The connection goes on."""
+        self._dismissed = True
+        self._deliver(b"")
 
     def setsockopt(self, *option: int) -> None:
         """The real socket has its options already."""

@@ -6,7 +6,6 @@ for none, so a switch that stalls holds up nobody. Other threads take `lock` to 
 
 from __future__ import annotations
 
-import gc
 import select
 import socket
 import ssl
@@ -107,20 +106,20 @@ class Loop:
         self._running = False
 
     def run(self) -> None:
-        # Flows are long-lived objects without cycles, which each full collection would walk.
-        gc.set_threshold(50_000, 20, 20)
+        ready: deque[tuple[int, int]] = deque()
         while self._running:
-            wait = min(self._tick_due, self.monitor.epoch_due) - time.monotonic()
-            select.select([self._epoll.fileno()], [], [], max(wait, 0))
+            due = min(self._tick_due, self.monitor.epoch_due)
+            if not ready:
+                select.select([self._epoll.fileno()], [], [], max(due - time.monotonic(), 0))
+                ready += self._epoll.poll(0, len(self._by_fileno) + 1)
+            busy = bool(ready)
             with self.lock:
-                events = self._epoll.poll(0, len(self._by_fileno) + 1)
-                for fileno, event in events:
-                    if fileno in self._by_fileno:
-                        self._guarded(self._serve, self._by_fileno[fileno], event)
+                self._serve_some(ready, due)
                 self._guarded(self._tick)
                 self.flush()
-            if events:
-                time.sleep(min(NAP_SECONDS_A_SWITCH * len(self._by_fileno), LONGEST_NAP))
+            if busy:
+                nap = min(NAP_SECONDS_A_SWITCH * len(self._by_fileno), LONGEST_NAP)
+                time.sleep(0 if ready else nap)
         with self.lock:
             for peer in self._by_fileno.values():
                 peer.connection.close()
@@ -155,6 +154,14 @@ class Loop:
             for peer in list(self._by_fileno.values()):
                 if peer.channel.dpid is None and now - peer.opened_at > HANDSHAKE_SECONDS:
                     monitor.topology.hang_up(peer.channel, "it did not finish its handshake", now)
+
+    def _serve_some(self, ready: deque[tuple[int, int]], due: float) -> None:
+        """Serve sockets until the clock is due, so that a storm of packets makes no epoch late."""
+        until = max(due, time.monotonic() + TICK_SECONDS / 2)
+        while ready and time.monotonic() < until:
+            fileno, event = ready.popleft()
+            if fileno in self._by_fileno:
+                self._guarded(self._serve, self._by_fileno[fileno], event)
 
     def _serve(self, peer: _Peer, event: int) -> None:
         if event & _WRITE:

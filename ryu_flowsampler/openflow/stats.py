@@ -98,24 +98,22 @@ class Replies:
 
     def decode(self) -> tuple[np.ndarray, int]:
         """Return the ANSWER rows of all that was kept, and the number of malformed replies."""
-        parts, malformed = [np.zeros(0, ANSWER)], 0
-        for length, kept in self._runs.items():
-            data = kept.data
-            answers = np.zeros(len(data) // length, ANSWER)
-            answers["switch"] = np.repeat(kept.switches, kept.counts)
-            answers["received"] = np.repeat(kept.times, kept.counts)
-            odd = np.flatnonzero(~_decode_plain(data, length, answers))
-            parts.append(np.delete(answers, odd) if len(odd) else answers)
-            for at in odd.tolist():
+        answers, plain = np.zeros(self.waiting, ANSWER), np.zeros(self.waiting, bool)
+        others, malformed = [], 0
+        while self._runs:
+            length, kept = self._runs.popitem()
+            rows = slice(self.waiting - sum(kept.counts), self.waiting)
+            some, self.waiting = answers[rows], rows.start
+            some["switch"] = np.repeat(kept.switches, kept.counts)
+            some["received"] = np.repeat(kept.times, kept.counts)
+            plain[rows] = _decode_plain(kept.data, length, some)
+            for at in np.flatnonzero(~plain[rows]).tolist():
+                reply = bytes(kept.data[at * length : (at + 1) * length])
                 try:
-                    parts.append(
-                        _decode_one(bytes(data[at * length : (at + 1) * length]), answers[at])
-                    )
+                    others.append(_decode_one(reply, some[at]))
                 except wire.Malformed:
                     malformed += 1
-        self._runs.clear()
-        self.waiting = 0
-        return parts[1] if len(parts) == 2 else np.concatenate(parts), malformed
+        return answers if plain.all() else np.concatenate([answers[plain], *others]), malformed
 
 
 def _decode_plain(data: bytearray, length: int, answers: np.ndarray) -> np.ndarray:

@@ -70,6 +70,8 @@ class _Solver:
 
     def advance(self, paths: Paths, capacity: Floats, budget: Floats, headroom: float) -> None:
         if paths is not self._blocks.paths:
+            # In a large network, the old and the new would not fit beside each other.
+            del self._blocks, self._candidates
             self._blocks = Blocks(paths, self.switches)
             self._limit.outdate()
         elif (capacity != self._capacity).any() or (budget != self._budget).any():

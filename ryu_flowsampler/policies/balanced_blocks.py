@@ -24,7 +24,7 @@ _LEAST_EXPONENT = -40
 class _Block(NamedTuple):
     """Paths of like length side by side, one to a column."""
 
-    hop: Ints
+    hop: NDArray[np.int32]
     switch: Ints
     phi: NDArray[np.float32]
     flows: NDArray[np.float32]
@@ -35,15 +35,16 @@ class Blocks:
 
     def __init__(self, paths: Paths, switches: int) -> None:
         self.paths, self.switches = paths, switches
-        switch = np.append(paths.switch, switches)
         phi = np.append(paths.phi.astype(np.float32), np.float32(0))
         self.parts = []
         for path, width in _groups(paths.length):
             place = np.arange(width)[:, None]
             hop = paths.start[path] + place
-            hop[place >= paths.length[path]] = len(paths.switch)
+            padding = place >= paths.length[path]
+            hop[padding] = len(paths.switch)
             flows = paths.flows[path].astype(np.float32)
-            self.parts.append(_Block(hop, switch.take(hop), phi.take(hop), flows))
+            switch = np.where(padding, switches, paths.switch.take(hop, mode="clip"))
+            self.parts.append(_Block(hop.astype(np.int32), switch, phi.take(hop), flows))
         #: What one pass over the blocks costs, in hops.
         self.work = sum(block.hop.size + _OVERHEAD_HOPS for block in self.parts)
 

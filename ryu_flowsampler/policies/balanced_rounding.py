@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.arrays import Floats, Ints
-from ryu_flowsampler.policies.paths import Paths, spans
+from ryu_flowsampler.arrays import Floats, Ints, spans
+from ryu_flowsampler.policies.paths import Paths
 
 # Hops with a smaller share are left out.
 _LEAST_SHARE = 2e-4

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.arrays import Floats, Ints, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,3 @@ class Paths:
     def hops(self, path: Ints) -> Ints:
         """The hops of these paths, end to end."""
         return spans(self.start[path], self.length[path])
-
-
-def spans(start: Ints, length: Ints) -> Ints:
-    """Join the ranges that begin at `start` and hold `length` numbers."""
-    end = np.cumsum(length)
-    joined = np.repeat(start - end + length, length)
-    joined += np.arange(len(joined))
-    return joined

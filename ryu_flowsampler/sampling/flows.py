@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Flags, Floats, Ints
+from ryu_flowsampler.arrays import Flags, Floats, Ints, spans
 from ryu_flowsampler.network.switches import Switch
-from ryu_flowsampler.table import Table, column, runs
+from ryu_flowsampler.table import Table, column
 
 BYTES, PACKETS = UNITS = 0, 1
 NO_LINK = 0
@@ -154,7 +154,7 @@ class FlowTable(Table):
         return slice(first, first + len(flow.path))
 
     def hops_of(self, rows: Ints) -> Ints:
-        return runs(self.first[rows], self.length[rows])
+        return spans(self.first[rows], self.length[rows])
 
     def last_hop(self, rows: Ints) -> Ints:
         return self.first[rows] + self.length[rows] - 1

@@ -14,7 +14,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.arrays import Floats, Ints, pieces
 from ryu_flowsampler.policies.optimal import Optimal
 from ryu_flowsampler.sampling.budgets import DEFERRED
 from ryu_flowsampler.sampling.index_tables import IndexTables
@@ -64,7 +64,7 @@ class IndexTurns:
         restarted = max(table.greatest(size) for table in set(self._tables)) if ranks else 0
 
         picks = []
-        for chunk in _pieces(len(turns), _CHUNK // size * size):
+        for chunk in pieces(len(turns), _CHUNK // size * size):
             # Rows run from the destination, where ties go, and repeat the source as padding.
             path = turns[chunk]
             start, length = paths.start[path, None], paths.length[path, None]
@@ -76,7 +76,7 @@ class IndexTurns:
                 phi = self._epoch.phi.take(hop)
                 bar = phi.max(initial=0) * max(restarted, 0)
                 phi[place < 0] = 0
-            for rows in _pieces(len(path), size):
+            for rows in pieces(len(path), size):
                 turn: slice | Ints = rows
                 if self._scarce:
                     turn = rows.start + np.flatnonzero(self._room_array[switch[rows]].any(axis=1))
@@ -192,7 +192,3 @@ class OptimalTurns(IndexTurns):
             p = epoch.p[epoch.paths.switch[hops]]
             self._actions[path] = self._optimal.actions(epoch.phi[hops], p)
         return self._actions[path]
-
-
-def _pieces(count: int, size: int) -> list[slice]:
-    return [slice(first, first + size) for first in range(0, count, size)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Flags, Floats, Ints
+from ryu_flowsampler.arrays import Flags, Floats, Ints, pieces, spans
 from ryu_flowsampler.policies.paths import Paths
 
 _NONE = -1
@@ -83,12 +83,14 @@ class PathTable:
 
     def layout(self, readable: Flags) -> Layout:
         """Lay the flows out, leaving out the hops at switches that are not `readable`."""
-        hops = np.frombuffer(b"".join(self._packed))
-        switch, phi = hops[::2].astype(np.int64), hops[1::2].copy()
         length, users = np.array(self._length), np.array(self._users)
         end = np.cumsum(length)
-        position = np.arange(len(switch))
-        position -= np.repeat(end - length, length)
+        switch, phi, position = (np.empty(length.sum(), kind) for kind in ("i8", "f8", "i2"))
+        for piece in pieces(len(length)):
+            hops, start = np.frombuffer(b"".join(self._packed[piece])), end[piece] - length[piece]
+            place = slice(start[0], end[piece][-1])
+            switch[place], phi[place] = hops[::2], hops[1::2]
+            position[place] = spans(np.zeros_like(start), length[piece])
 
         masked = np.flatnonzero(switch < 0)
         switch[masked] = ~switch[masked]

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Ints
+from ryu_flowsampler.arrays import Ints, pieces
 from ryu_flowsampler.matrix.totals import Readings, Totals
 from ryu_flowsampler.network.switches import Switch
 from ryu_flowsampler.network.topology import Topology
@@ -87,7 +87,7 @@ class Reads:
         data, start = memoryview(stats.requests(xids, batch.cookie[order])), 0
         for index, size in enumerate((np.bincount(batch.switch) * stats.REQUEST_SIZE).tolist()):
             if size:
-                self._topology.by_index[index].send(data[start : start + size].tobytes())
+                self._topology.by_index[index].send(data[start : start + size])
                 start += size
 
     def ask_tables(self, hop: Ints, now: float) -> None:
@@ -188,11 +188,19 @@ class Reads:
 
         self._load.latency.observe(answers["received"][source[read]] - batch.asked)
         read = read[self._still_stands(batch, read)]
-        self._use(batch.hop[read], answers[source[read]], batch.asked, batch.layer, now)
+        for piece in self._whole_flows(batch.hop[read]):
+            some = read[piece]
+            self._use(batch.hop[some], answers[source[some]], batch.asked, batch.layer, now)
         missing = self._standing(batch, closed[~batch.found[closed]])
         if len(missing):
             self.troubles.rule_missing(missing, now)
         return len(at)
+
+    def _whole_flows(self, hop: Ints) -> list[slice]:
+        """Cut sorted hops into pieces, such that each flow's readings stay together."""
+        first = np.flatnonzero(np.diff(self._hops.flow[hop], prepend=-1))
+        edges = [*(int(first[piece.start]) for piece in pieces(len(first))), len(hop)]
+        return list(map(slice, edges, edges[1:]))
 
     def _still_stands(self, batch: _Batch, at: Ints) -> np.ndarray:
         # Rows are reused, so the row of a late reply may by now be another rule's.

@@ -1,9 +1,11 @@
 """Rates, totals and link loss, against what a model network's hosts really received."""
 
+import itertools
 import math
 
 import pytest
 
+from ryu_flowsampler import arrays
 from tests.support.model_network import line
 from tests.support.world import World
 
@@ -155,3 +157,17 @@ def test_other_epochs_and_windows(epoch, window):
     world.run(math.ceil(world.settings.window) + 1)
     assert world.rate(1, 4) == pytest.approx(20_000, rel=0.05)
     assert world.pair(1, 4)["age_seconds"] <= epoch + 0.1
+
+
+@pytest.mark.parametrize("policy", ["second-order", "balanced"])
+def test_working_in_pieces_changes_no_figure(policy, monkeypatch):
+    def figures():
+        world = World(line(5), policy=policy)
+        for src, dst in itertools.permutations(range(1, 6), 2):
+            world.stream(src, dst, 10 * src)
+        world.run(15)
+        return world.rows("flows"), world.rows("links")
+
+    whole = figures()
+    monkeypatch.setattr(arrays.pieces, "__defaults__", (3,))
+    assert figures() == whole
