@@ -62,6 +62,8 @@ class Run:
     cpu_standard_error: float
     live_error: float
     settled_error: float
+    # To answer as much as the busiest switch did, on a switch alone.
+    busiest_cpu_seconds: float = 0.0
 
 
 def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:

@@ -6,10 +6,11 @@ import argparse
 import json
 import math
 import tempfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from lab_trial import NETWORKS, Network, Run, run_in_lab
+from lone_switch import lone_switch
 from processes import say
 from tables import markdown
 
@@ -48,13 +49,19 @@ def compare(network: Network, policies: list[str]) -> dict[str, Run]:
     for policy in policies:
         say(f"{name}: {policy}")
         runs[policy] = run_in_lab(network, {"policy": policy})
+    say(f"{name}: the busiest switch alone")
+    with lone_switch(round(runs[POLL_ALL].busiest_entries)) as switch:
+        for policy in policies:
+            answer = switch.dump if policy == POLL_ALL else switch.read
+            spent = answer(round(runs[policy].busiest_entries))
+            runs[policy] = replace(runs[policy], busiest_cpu_seconds=spent)
     return runs
 
 
 def table(runs: dict[str, Run]) -> str:
     head = [
         "Policy", "Requests", "Entries", "Busiest", "Control bytes", "Switch CPU",
-        "To answer", "Against poll-all", "Matrix error",
+        "To answer", "Against poll-all", "Busiest alone", "Matrix error",
     ]  # fmt: skip
     rows = []
     for policy, run in runs.items():
@@ -70,6 +77,7 @@ def table(runs: dict[str, Run]) -> str:
                 f"{run.cpu_seconds * 1e3:.1f} ms",
                 f"{answering * 1e3:.1f} ± {doubt * 1e3:.1f} ms" if reads else "",
                 _verdict(run, runs[POLL_ALL]) if reads and policy != POLL_ALL else "",
+                f"{run.busiest_cpu_seconds * 1e3:.2f} ms" if reads else "",
                 f"{run.live_error:.2%}, {run.settled_error:.2%}" if reads else "",
             ]
         )
