@@ -11,7 +11,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 SCRAPE_SECONDS = 15
@@ -26,7 +26,9 @@ def cpu_seconds(pid: int) -> float:
     stat = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     seconds += (int(stat[13]) + int(stat[14])) / os.sysconf("SC_CLK_TCK")
     for children in Path(f"/proc/{pid}/task").glob("*/children"):
-        seconds += sum(cpu_seconds(int(child)) for child in children.read_text().split())
+        # A thread may end at any moment, and so may a child.
+        with suppress(OSError):
+            seconds += sum(cpu_seconds(int(child)) for child in children.read_text().split())
     return seconds
 
 
