@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
+import logging
+import re
+from functools import lru_cache
 from pathlib import Path
 
 from ryu_flowsampler.errors import InputError
@@ -14,6 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western words seldom have three accented letters in a row; other alphabets have nothing else.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: str | Path, limit: int) -> str:
@@ -25,24 +32,38 @@ def read_text(path: str | Path, limit: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
+    with contextlib.suppress(UnicodeDecodeError):
+        if "\0" not in (text := _decode(data, path)):
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path} is not text: save it as UTF-8, UTF-16 or Windows-1252")
 
 
-def _encodings(data: bytes) -> tuple[str, ...]:
+def _decode(data: bytes, path: str | Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return (encoding,)
+            return data.decode(encoding)
     # Unmarked UTF-16 shows itself by the zero half of each ASCII character.
     if data.count(0) * 4 > len(data):
-        return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
-    return ("utf-8", "cp1252")
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode()
+    # UTF-8 that another program has added to, or Windows-1252 throughout.
+    text = _STRAY_BYTE.sub(
+        lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"),
+        data.decode(errors="surrogateescape"),
+    )
+    if odd := _NOT_WESTERN.search(text):
+        _warn_of_encoding(str(path), text.count("\n", 0, odd.start()) + 1)
+    return text
+
+
+@lru_cache(maxsize=16)
+def _warn_of_encoding(path: str, line: int) -> None:
+    """Cached, because a file that is watched for changes is read every second."""
+    logging.getLogger("flowsampler").warning(
+        "%s is read as Windows-1252, which may have garbled line %d: save it as UTF-8",
+        printable(path), line,
+    )  # fmt: skip
 
 
 def printable(text: str) -> str:

@@ -44,6 +44,22 @@ def test_a_spreadsheets_many_forms_give_one_result(path, text, encoding):
     assert load(path, text, encoding).devices == EXPECTED
 
 
+def test_a_row_added_in_another_encoding_spoils_no_other(path, caplog):
+    first, second = CLEAN.split("0x2a")
+    path.write_bytes(first.encode() + b"0x2a" + second.encode("cp1252"))
+    assert DeviceFile(path).devices == EXPECTED
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Насос", "cp1251"), ("水泵房", "gbk")])
+def test_another_code_page_keeps_its_numbers_and_is_warned_of_once(path, caplog, name, encoding):
+    file = load(path, f"dpid,name,budget\n1,{name},2\n", encoding)
+    file.refresh()
+    assert file.devices[1].budget == 2
+    (warning,) = caplog.messages
+    assert "line 2: save it as UTF-8" in warning
+
+
 @pytest.mark.parametrize(
     ("text", "dpid"),
     [

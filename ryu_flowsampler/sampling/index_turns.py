@@ -181,7 +181,8 @@ class OptimalTurns(IndexTurns):
             n = tuple([slot - self._zero_at[switch] for switch in switches])
             if max(n) <= self._optimal.options.counter_cap:
                 actions = self._actions_for(path)
-                if actions is not None and self._room[pick := switches[actions.item(n)]]:
+                pick = DEFERRED if actions is None else switches[actions.item(n)]
+                if pick != DEFERRED and self._room[pick]:
                     self._looked_up += 1
                     return pick
         return super()._scan(path, slot)
