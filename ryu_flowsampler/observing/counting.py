@@ -224,7 +224,7 @@ class Counting:
 
     def _may_have_traffic(self, course: Course) -> bool:
         anchor = course.entries[-1]
-        unused = anchor.base == anchor.seen == NOTHING and not course.stale
+        unused = anchor.seen == NOTHING and not course.stale
         new = unused and anchor.ordered and anchor.seen_at - anchor.born_at < 2 * LINK_SECONDS
         elsewhere = any(
             entry.flow is None and entry.moved_at > anchor.seen_at for entry in course.entries

@@ -45,6 +45,15 @@ def test_beside_simple_switch_with_ryus_own_discovery(make_lab):
     assert all("cookie=0x0," in rule for n in lab.graph for rule in rules_of(lab, n))
 
 
+def test_traffic_that_starts_as_the_switches_connect_is_read_without_a_dump(make_lab):
+    lab = make_lab(graphs.line(3))
+    command = "ryu-manager ryu.app.simple_switch_13 ryu_flowsampler.app"
+    controller = lab.controller(command, {**QUICK, "dump_interval": 3600}).wait_for_switches()
+    traffic = lab.traffic([Stream("h1", "h3", 200)])
+    wait_for_arrivals(traffic, 1000)
+    assert_final_totals(controller, traffic.stop())
+
+
 def test_an_app_announces_its_flows_and_another_reads_the_matrix(make_lab):
     lab = make_lab(graphs.line(3))
     apps = [EXAMPLES / "announcing_router.py", "ryu_flowsampler.app", EXAMPLES / "top_talker.py"]
