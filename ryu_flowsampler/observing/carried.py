@@ -33,7 +33,7 @@ class _Sent(NamedTuple):
     packet: Packet
     header: Header
     size: int
-    # Where it was sent from, where the rules deliver it if they do, and which rules those are.
+    # Where it was sent from, where the rules deliver it uncounted, and which rules those are.
     switch: Switch
     port: Port | None
     passed: tuple[Entry, ...] = ()
@@ -79,6 +79,8 @@ class Carried:
         for branch in (arrivals + onward)[:1]:
             passed = tuple(step.entry for step in branch.steps if step.entry)
             port = branch.port if arrivals else None
+            if any(entry in self._counting.courses for entry in passed):
+                port = None
             self._sent.append((now, _Sent(packet, header, len(order.frame), switch, port, passed)))
 
     def packet_in(self, port: Port, packet: Packet, header: Header, size: int, now: float) -> None:
@@ -129,7 +131,10 @@ class Carried:
                     self._matrix.carry(course.ends, sent.size, now)
                 return
         # At a rule that turns out to have expired, it has come back to the controller.
-        met = any(e.gone_at is not None or e in self._counting.courses for e in sent.passed)
+        met = any(
+            self._counting.is_anchor(e) or (e.gone_at is not None and not e.deleted)
+            for e in sent.passed
+        )
         if sent.port is not None and not met:
             origin = names.port(packet.src_mac) or sent.switch
             ends = Ends(*(courses[0].ends[:2] if courses else pair), edge(origin), edge(sent.port))

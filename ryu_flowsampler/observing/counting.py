@@ -55,6 +55,9 @@ class Counting:
         courses = map(self.courses.__getitem__, self._kin.overlapping(header))
         return sorted((each for each in courses if not each.stale), key=lambda c: -c.certainty)
 
+    def is_anchor(self, entry: Entry) -> bool:
+        return entry in self.courses or entry in self._departed
+
     def sighted(self, entry: Entry, rule: Rule, grew: bool, before: float, asked: float) -> None:
         """Take a rule's new counts. It was last seen at `before`."""
         flow, trace = entry.flow, self._tracer.traces.get(entry)

@@ -67,6 +67,7 @@ class Learner:
             self._asker.peek(switch, chosen, now)
         for entry in chosen:
             if ends:
+                entry.deleted = True
                 self.remove(entry, now)
             if not deletes:
                 self._change(self._successor(entry, now) if ends else entry, mod, now)

@@ -25,7 +25,7 @@ class Entry:
     """One installation of a rule, from when its counters were zero until it is removed."""
 
     __slots__ = (
-        "base", "born_at", "changed_at", "cookie", "fields", "final", "flow", "gone_at",
+        "base", "born_at", "changed_at", "cookie", "deleted", "fields", "final", "flow", "gone_at",
         "hard_timeout", "header", "idle_timeout", "inherited", "learned_at", "moved_at", "ordered",
         "priority", "program", "seen", "seen_at", "switch", "table",
     )  # fmt: skip
@@ -39,6 +39,8 @@ class Entry:
         self.ordered = False
         self.learned_at = self.born_at = self.changed_at = now
         self.gone_at: float | None = None
+        # An app removed it at `gone_at`. Otherwise that is only when it was found to be gone.
+        self.deleted = False
         # Its counts when they were last seen, when they were last seen to have grown, and whether
         # they are its last word.
         self.seen, self.seen_at = NOTHING, now

@@ -202,6 +202,21 @@ def test_an_app_that_keeps_flushing_its_rules_has_nothing_counted_twice(by_sourc
     world.assert_totals()
 
 
+def test_packets_flooded_onto_shared_rules_are_counted_though_those_are_soon_flushed():
+    app = LearningSwitch(by_source=False)
+    world = Observed(line(4), app, step=0.01)
+    # The first two switches never learn where the destination is, so no rule is a pair's own.
+    for dpid in (1, 2):
+        del app.ports[dpid, mac(world.hosts[4])]
+    for src in (1, 2):
+        world.stream(src, 4, 100)
+    for _ in range(5):
+        world.run(2)
+        world.delete(4, {"eth_dst": mac(world.hosts[4])})
+        world.exchange()
+    world.assert_totals()
+
+
 def test_a_still_flow_loses_nothing_when_its_later_rules_become_shared():
     world = Observed(line(4), LearningSwitch(by_source=False), dump_interval=20)
     for seconds, src in ((0.5, 1), (12, 1), (12, 1), (0.1, 1), (12, 3), (30, 1)):
