@@ -11,7 +11,7 @@ from ryu_flowsampler.network.packets import Packet
 from ryu_flowsampler.network.switches import Port, Switch
 from ryu_flowsampler.observing import headers
 from ryu_flowsampler.observing.counting import Counting
-from ryu_flowsampler.observing.courses import named
+from ryu_flowsampler.observing.courses import Course, named
 from ryu_flowsampler.observing.headers import Header
 from ryu_flowsampler.observing.names import Names, edge
 from ryu_flowsampler.observing.rules import Entry, Rules
@@ -79,7 +79,11 @@ class Carried:
         for branch in (arrivals + onward)[:1]:
             passed = tuple(step.entry for step in branch.steps if step.entry)
             port = branch.port if arrivals else None
-            if any(entry in self._counting.courses for entry in passed):
+            # Such an anchor may be gone by the time that the packet is judged.
+            if any(entry in self._counting.courses for entry in passed) or any(
+                switch in course.beyond and course.entries[-1].gone_at is None
+                for course in self._courses(packet, header)
+            ):
                 port = None
             self._sent.append((now, _Sent(packet, header, len(order.frame), switch, port, passed)))
 
@@ -116,13 +120,15 @@ class Carried:
         copied = any(branch.fate is Fate.CONTROLLER for branch in walk.branches)
         return not copied and any(branch.port is home for branch in walk.branches)
 
+    def _courses(self, packet: Packet, header: Header) -> list[Course]:
+        # Rules that match MACs name the hosts, whichever of their addresses the packet has.
+        by_host = self._names.name(packet.src_mac), self._names.name(packet.dst_mac)
+        courses = self._counting.taking(named(header, _addresses(packet)))
+        return courses or self._counting.taking(named(header, by_host))
+
     def _count(self, sent: _Sent, now: float) -> None:
         packet, names = sent.packet, self._names
-        pair = packets.address_text(packet.src), packets.address_text(packet.dst)
-        # Rules that match MACs name the hosts, whichever of their addresses the packet has.
-        by_host = names.name(packet.src_mac), names.name(packet.dst_mac)
-        courses = self._counting.taking(named(sent.header, pair))
-        courses = courses or self._counting.taking(named(sent.header, by_host))
+        courses = self._courses(packet, sent.header)
         for course in courses:
             anchor = course.entries[-1]
             if sent.switch not in course.route[: course.route.index(anchor.switch)]:
@@ -137,5 +143,9 @@ class Carried:
         )
         if sent.port is not None and not met:
             origin = names.port(packet.src_mac) or sent.switch
-            ends = Ends(*(courses[0].ends[:2] if courses else pair), edge(origin), edge(sent.port))
-            self._matrix.carry(ends, sent.size, now)
+            pair = courses[0].ends[:2] if courses else _addresses(packet)
+            self._matrix.carry(Ends(*pair, edge(origin), edge(sent.port)), sent.size, now)
+
+
+def _addresses(packet: Packet) -> tuple[str, str]:
+    return packets.address_text(packet.src), packets.address_text(packet.dst)

@@ -30,6 +30,11 @@ class Course(NamedTuple):
     # Nothing is known to lead to its rules any more.
     stale: bool
 
+    @property
+    def beyond(self) -> tuple[Switch, ...]:
+        """The switches after its anchor's."""
+        return self.route[self.route.index(self.entries[-1].switch) + 1 :]
+
     def only(self, entry: Entry) -> Course:
         return self._replace(entries=(entry,), links=(NO_LINK,))
 
