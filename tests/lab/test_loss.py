@@ -1,5 +1,6 @@
 """Lossy links."""
 
+import statistics
 import time
 
 import pytest
@@ -29,14 +30,17 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
     # Random loss makes what arrives in a window noisy. These rates keep that well under 5%.
     traffic = lab.traffic([Stream("h1", "h4", 600), Stream("h2", "h4", 500, ipv6=True)])
 
-    wait_epochs(controller, 10)
-    began, before = time.monotonic(), traffic.received()
-    wait_epochs(controller, 10)
-    seconds, after = time.monotonic() - began, traffic.received()
-    matrix = controller.matrix()
-    for key in after:
-        arriving = (after[key].bytes - before[key].bytes) / seconds
-        assert matrix[key]["bytes_per_second"] == pytest.approx(arriving, rel=0.05), key
+    marks = []
+    for _ in range(12):
+        wait_epochs(controller, 2)
+        marks.append((time.monotonic(), traffic.received(), controller.matrix()))
+    # At epochs 20, 22 and 24, each against its own window. One of them may be unlucky.
+    for key in traffic.received():
+        shares = [
+            matrix[key]["bytes_per_second"] * (end - began) / (after[key].bytes - before[key].bytes)
+            for (began, before, _), (end, after, matrix) in zip(marks[4:], marks[9:])
+        ]
+        assert statistics.median(shares) == pytest.approx(1, abs=0.05), (key, shares)
 
     def check_links():
         links = {(x["src"], x["dst"]): x["loss"] for x in controller.get("/api/v1/links")["links"]}

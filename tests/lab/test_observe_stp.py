@@ -1,5 +1,7 @@
 """Observe mode beside Ryu's spanning tree, whose rules match an input port and a destination."""
 
+import re
+
 import networkx as nx
 import pytest
 
@@ -39,12 +41,24 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
     streams = [Stream("h2", "h3"), Stream("h3", "h2"), Stream("h1", "h2")]
     traffic = lab.traffic(streams)
 
+    def flushes_are_over():
+        # A switch that has forgotten a host floods its packets until it hears a broadcast.
+        for host in lab.hosts.values():
+            lab.popen(f"busybox arping -q -U -c 1 -I {host.interface} {host.ipv4}", host.name)
+        learned = [[rule for rule in rules_of(lab, n) if "priority=1," in rule] for n in lab.graph]
+        ages = [[float(re.search(r"duration=([\d.]+)", r)[1]) for r in each] for each in learned]
+        return all(max(each, default=0) > 2.5 for each in ages)
+
     def send_through_the_flushes_and_beyond():
-        # For a while after a change of tree, the app deletes its rules at every BPDU.
-        for rate, packets in ((20, 120), (200, 600)):
-            for stream in streams:
-                stream.rate = rate
-            wait_for_arrivals(traffic, packets)
+        # For a while after a change of tree, the app deletes its rules at every BPDU, and each
+        # time a counter's last step is in doubt.
+        for stream in streams:
+            stream.rate = 20
+        wait_for_arrivals(traffic, 60)
+        wait_for(flushes_are_over, "the app to leave its rules alone", 60, 0.5)
+        for stream in streams:
+            stream.rate = 200
+        wait_for_arrivals(traffic, 1500)
 
     send_through_the_flushes_and_beyond()
     # The app makes s1 the root, so the link from s2 to s3 is the blocked one.
@@ -58,6 +72,7 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
 
     for stream in streams:
         stream.rate = 0
+    wait_for(lambda: not controller.get("/api/v1/flows")["flows"], "the flows to fall still")
     # The app would bring a port that is down up again.
     for near, far in (("s1", "s2"), ("s2", "s1")):
         lab.run(f"ovs-vsctl del-port {near}-eth{lab.port(near, far)}")
