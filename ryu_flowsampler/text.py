@@ -7,6 +7,7 @@ import contextlib
 import logging
 import re
 from functools import lru_cache
+from itertools import cycle
 from pathlib import Path
 
 from ryu_flowsampler.errors import InputError
@@ -20,7 +21,8 @@ _MARKS = (
 )
 # Western words seldom have three accented letters in a row; other alphabets have nothing else.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# À to ÿ in UTF-8. Other sequences of UTF-8 also occur by chance in Windows-1252.
+_UTF8_ACCENT = re.compile(rb"(\xc3[\x80-\xbf])")
 
 
 def read_text(path: str | Path, limit: int) -> str:
@@ -48,10 +50,7 @@ def _decode(data: bytes, path: str | Path) -> str:
     with contextlib.suppress(UnicodeDecodeError):
         return data.decode()
     # UTF-8 that another program has added to, or Windows-1252 throughout.
-    text = _STRAY_BYTE.sub(
-        lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"),
-        data.decode(errors="surrogateescape"),
-    )
+    text = "".join(map(bytes.decode, _UTF8_ACCENT.split(data), cycle(("cp1252", "utf-8"))))
     if odd := _NOT_WESTERN.search(text):
         _warn_of_encoding(str(path), text.count("\n", 0, odd.start()) + 1)
     return text

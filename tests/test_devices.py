@@ -44,6 +44,11 @@ def test_a_spreadsheets_many_forms_give_one_result(path, text, encoding):
     assert load(path, text, encoding).devices == EXPECTED
 
 
+@pytest.mark.parametrize("name", ["CAFÉ’s", "„Fuß“"])
+def test_windows_1252_that_happens_to_look_like_utf8_is_not_taken_for_it(path, name):
+    assert load(path, f"dpid,name\n1,{name}\n2,Süd\n", "cp1252").devices[1].name == name
+
+
 def test_a_row_added_in_another_encoding_spoils_no_other(path, caplog):
     first, second = CLEAN.split("0x2a")
     path.write_bytes(first.encode() + b"0x2a" + second.encode("cp1252"))
