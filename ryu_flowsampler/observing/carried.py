@@ -78,13 +78,8 @@ class Carried:
         onward = [each for each in walk.branches if each.steps]
         for branch in (arrivals + onward)[:1]:
             passed = tuple(step.entry for step in branch.steps if step.entry)
-            port = branch.port if arrivals else None
-            # Such an anchor may be gone by the time that the packet is judged.
-            if any(entry in self._counting.courses for entry in passed) or any(
-                switch in course.beyond and course.entries[-1].gone_at is None
-                for course in self._courses(packet, header)
-            ):
-                port = None
+            uncounted = arrivals and not self._is_anchored(packet, header, switch, passed)
+            port = branch.port if uncounted else None
             self._sent.append((now, _Sent(packet, header, len(order.frame), switch, port, passed)))
 
     def packet_in(self, port: Port, packet: Packet, header: Header, size: int, now: float) -> None:
@@ -119,6 +114,15 @@ class Carried:
         # A rule that also sends the controller a copy has counted the packet itself.
         copied = any(branch.fate is Fate.CONTROLLER for branch in walk.branches)
         return not copied and any(branch.port is home for branch in walk.branches)
+
+    def _is_anchored(
+        self, packet: Packet, header: Header, switch: Switch, passed: tuple[Entry, ...]
+    ) -> bool:
+        """Whether an anchor has the packet now. It may be gone by the time that this is judged."""
+        return any(entry in self._counting.courses for entry in passed) or any(
+            switch in course.beyond and course.entries[-1].gone_at is None
+            for course in self._courses(packet, header)
+        )
 
     def _courses(self, packet: Packet, header: Header) -> list[Course]:
         # Rules that match MACs name the hosts, whichever of their addresses the packet has.
