@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from emulator.orders import Emulator
+from emulator.control import Emulator
 from processes import RYU_MANAGER, free_port, launch
 
 APP = Path(__file__).with_name("ryu_poll_all.py")

@@ -17,7 +17,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.support.model_network import line, udp
+from fake_switch.frames import udp
+from tests.support.model_network import line
 from tests.support.world import TICK, World
 
 FLOWS_A_SECOND, RETENTION, STAGES = 1000, 30, 10

@@ -7,7 +7,7 @@ import json
 import resource
 
 from baseline import measure_poll_all
-from emulator.orders import emulate
+from emulator.control import emulate
 from emulator.workload import Workload, mesh
 from gauge import install_gauge, measure_gauge
 from processes import say

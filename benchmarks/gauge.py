@@ -11,7 +11,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from emulator.orders import Emulator
+from emulator.control import Emulator
 from processes import SCRAPE_SECONDS, Program, fetch, free_port, launch, say
 
 REQUIREMENT = "faucet==1.10.12"
@@ -50,7 +50,7 @@ def measure_gauge(manager: Path, emulator: Emulator, all_switches: int) -> Gauge
         environment = _configure(Path(folder), switches, http_port)
         with launch(manager, ["faucet.gauge"], environment, free_port()) as program:
             program.wait("Gauge's configuration", lambda: program.listens(http_port))
-            start = emulator.tally().entries
+            start = emulator.counts().entries
             emulator.connect(program.port, switches)
             # The first poll creates the series, which later ones only update.
             cpu, read = _rest_after(program, emulator, start + entries)
@@ -71,9 +71,9 @@ def _rest_after(program: Program, emulator: Emulator, entries: int) -> tuple[flo
 
     def at_rest() -> bool:
         nonlocal state
-        cpu, read = state = program.cpu_seconds(), emulator.tally().entries
+        cpu, read = state = program.cpu_seconds(), emulator.counts().entries
         time.sleep(0.2)
-        return entries <= read == emulator.tally().entries and program.cpu_seconds() - cpu < 0.002
+        return entries <= read == emulator.counts().entries and program.cpu_seconds() - cpu < 0.002
 
     program.wait("Gauge to finish a poll", at_rest, 120)
     return state

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from emulator.orders import Emulator
+from emulator.control import Emulator
 from emulator.workload import Workload, host_address
 from processes import SCRAPE_SECONDS, free_port, say, sleep_until
 from sampler import Sampler, run_sampler
@@ -168,7 +168,7 @@ class Trial:
 
     def steady(self, flows: int) -> Steady:
         time.sleep(self.pause)
-        status, tally = self.sampler.status(), self.emulator.tally()
+        status, counts = self.sampler.status(), self.emulator.counts()
         own_cpu = self.emulator.cpu_seconds()
         cpu, start = self.program.cpu_seconds(), time.monotonic()
         for offset in range(0, self.seconds, SCRAPE_SECONDS):
@@ -176,14 +176,14 @@ class Trial:
             self.sampler.get("/metrics")
         sleep_until(start + self.seconds)
         cpu = self.program.cpu_seconds() - cpu
-        later_tally, later = self.emulator.tally(), self.sampler.status()
+        later_counts, later = self.emulator.counts(), self.sampler.status()
         # A controller that skips epochs gains nothing by it.
         epochs = min(self.seconds, later["epochs"] - status["epochs"])
         return Steady(
             flows=flows,
             cpu_seconds=cpu / epochs,
-            control_bytes=(later_tally.control_bytes - tally.control_bytes) / epochs,
-            entries=(later_tally.entries - tally.entries) / epochs,
+            control_bytes=(later_counts.control_bytes - counts.control_bytes) / epochs,
+            entries=(later_counts.entries - counts.entries) / epochs,
             overruns=later["overruns"] - status["overruns"],
             peak_megabytes=self.program.peak_megabytes(),
             emulator_busy=(self.emulator.cpu_seconds() - own_cpu) / self.seconds,
@@ -218,7 +218,7 @@ class Trial:
         took = time.monotonic() - start
         sleep_until(opened + self.pause)
         extra = self.program.cpu_seconds() - cpu - usual * (time.monotonic() - opened)
-        return Failure(flows, *self.emulator.flow_mods_since_failure(), took, extra)
+        return Failure(flows, *self.emulator.rule_changes_since_failure(), took, extra)
 
     def end(self) -> float:
         everything = range(self.workload.flows)

@@ -12,9 +12,11 @@ import urllib.error
 
 import pytest
 
+from fake_switch.frames import udp
+from fake_switch.switch import FakeSwitch
+from fake_switch.wire import message
 from mininet_topos.waiting import eventually, wait_for
-from tests.support.model_network import line, udp
-from tests.support.model_switch import ModelSwitch, message
+from tests.support.model_network import line
 from tests.support.scripted import BIN, RUN, RYU, Controller, TcpNetwork
 
 NAME = '=cmd|"<b>[red]x'
@@ -103,7 +105,7 @@ def test_a_hello_that_would_hang_ryu_and_one_for_another_version(running):
 
 def test_two_switches_with_one_dpid_get_a_log_line(running):
     controller, network = running
-    network.connect(ModelSwitch(3, network))
+    network.connect(FakeSwitch(3, network))
     wait_for(lambda: "two switches have the dpid 0000000000000003" in controller.log, "the line")
     assert_measuring(controller)
 

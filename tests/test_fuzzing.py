@@ -4,12 +4,13 @@ import random
 
 import pytest
 
+from fake_switch.frames import BROADCAST, arp, udp
 from ryu_flowsampler.errors import InputError
 from ryu_flowsampler.export.query import parse_query
 from ryu_flowsampler.network import packets, probes
 from ryu_flowsampler.openflow.wire import Malformed
 from ryu_flowsampler.settings import load
-from tests.support.model_network import BROADCAST, arp, line, udp
+from tests.support.model_network import line
 from tests.support.world import World
 
 MAC = bytes.fromhex("020000000001")
@@ -87,7 +88,7 @@ def test_a_switch_that_sends_malformed_messages_disturbs_no_other(seed):
         elif rng.random() < 0.02:
             world.disconnect(1)
         elif rng.random() < 0.1:
-            world.set_port(switch.ports[1], True)
+            switch.set_port(1, True)
 
     switch.tamper = corrupt
     world.run(40, stir)

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.model_network import line, ring, udp
+from fake_switch.frames import udp
+from tests.support.model_network import line, ring
 from tests.support.world import World
 
 
@@ -17,7 +18,7 @@ def test_flows_past_the_cap_are_carried_and_counted(caplog):
     for source in (1, 2, 3):
         world.stream(source, 4, 40)
     world.run(12)
-    assert len(world.rows("flows")) == len(world.switches[4].flow_rules()) == 2
+    assert len(world.rows("flows")) == len(world.flow_rules(4)) == 2
     assert [world.rate(source, 4) for source in (1, 2, 3)] == pytest.approx([8000] * 3, rel=0.1)
     assert_cap_reported(world, "max_flows", caplog)
     world.assert_final_totals()

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
+from fake_switch.wire import is_flow_stats_reply
 from tests.support.model_network import grid
-from tests.support.model_switch import is_stats_reply
 from tests.support.world import World
 
 
@@ -20,7 +20,7 @@ class Chaos:
 
     def _rule(self):
         switch = self._switch()
-        return switch, self.random.choice(switch.flow_rules() or [None])
+        return switch, self.random.choice(self.world.flow_rules(switch.dpid) or [None])
 
     def _tamper(self, change):
         switch = self._switch()
@@ -48,7 +48,7 @@ class Chaos:
     def rule_expires(self):
         switch, rule = self._rule()
         if rule:
-            rule.shown = rule.packets, rule.bytes
+            switch.revalidate()
             switch.remove(rule, 0)
 
     def rule_is_added_again(self):
@@ -78,17 +78,17 @@ class Chaos:
         return lambda: setattr(switch, "stalled", False)
 
     def replies_repeat(self):
-        return self._tamper(lambda data: [data] * (1 + is_stats_reply(data)))
+        return self._tamper(lambda data: [data] * (1 + is_flow_stats_reply(data)))
 
     def replies_vanish(self):
-        return self._tamper(lambda data: [] if is_stats_reply(data) else [data])
+        return self._tamper(lambda data: [] if is_flow_stats_reply(data) else [data])
 
     def removals_vanish(self):
         return self._tamper(lambda data: [] if data[1] == 11 else [data])
 
     def table_fills(self):
         switch = self._switch()
-        switch.capacity = len(switch.all_rules())
+        switch.capacity = len(switch.tables)
         return lambda: setattr(switch, "capacity", None)
 
 
@@ -121,5 +121,5 @@ def test_the_matrix_survives_any_mix_of_events(seed):
     for stream, pair in zip(streams, pairs):
         assert world.rate(*pair) == pytest.approx(stream.rate * stream.size, rel=0.05)
     world.assert_final_totals(0.01)
-    assert not any(switch.flow_rules() for switch in world.switches.values())
+    assert not any(world.flow_rules(dpid) for dpid in world.switches)
     assert world.monitor.flows.objects == {}

@@ -1,1 +1,7 @@
-"""OpenFlow 1.3 switches with real tables, hosts and traffic, and none of the product's code."""
+"""A large network of fake switches, with hosts and steady traffic, that connects over TCP."""
+
+import sys
+from pathlib import Path
+
+# The fake switch is in the clone, and is not installed with the product.
+sys.path.append(str(Path(__file__).parents[2]))

@@ -1,43 +1,71 @@
-"""The data plane: where a frame goes, and which flows have a whole path."""
+"""The hosts, wires and flows around the switches.
+
+No packet of an established flow is ever moved. A flow and the rules on its path count at one rate
+from one instant, so any count is a product, worked out when somebody asks.
+"""
 
 from __future__ import annotations
 
-from collections import deque
+import socket
+from collections import Counter, deque
+from typing import NamedTuple
 
-from emulator import wire
-from emulator.table import Flow, Host, Rule, Table
 from emulator.workload import HOSTS_PER_SWITCH, Workload, host_address
+from fake_switch import fields, frames
+from fake_switch.switch import FakeSwitch
+from fake_switch.tables import Rule
 
 # New flows that may wait for their rules at once: enough that the controller is never idle.
 WINDOW = 1024
 RETRY_SECONDS = 5.0
 
+Port = tuple[FakeSwitch, int]
 
-class Switch:
-    def __init__(self, dpid: int) -> None:
-        self.dpid = dpid
-        self.table = Table(dpid)
-        self.ports: dict[int, Host | tuple[Switch, int]] = {}
-        self.down: set[int] = set()
-        self.outbox = bytearray()
 
-    def describe(self, port: int) -> bytes:
-        name = f"s{self.dpid}" if port == wire.LOCAL else f"s{self.dpid}-eth{port}"
-        return wire.port(self.dpid, port, name, port not in self.down)
+class Host(NamedTuple):
+    """A host, and the port that it is plugged into."""
+
+    mac: bytes
+    ip: str
+    switch: FakeSwitch
+    port: int
+
+
+class Flow:
+    """Steady traffic. `path` is empty unless rules lead all the way to `dst`."""
+
+    __slots__ = ("demand", "dst", "packets", "path", "since", "size", "src")
+
+    def __init__(self, src: Host, dst: Host, demand: float, size: int) -> None:
+        self.src, self.dst, self.demand, self.size = src, dst, demand, size
+        self.packets, self.since = 0, 0.0
+        self.path: list[tuple[FakeSwitch, Rule]] = []
+
+    def delivered(self, now: float) -> int:
+        return self.packets + (int(self.demand * (now - self.since)) if self.path else 0)
+
+    def follow(self, path: list[tuple[FakeSwitch, Rule]], now: float) -> None:
+        for rules, rate in ((self.path, 0.0), (path, self.demand)):
+            for _, rule in rules:
+                rule.set_rate(rate, self.size, now)
+        self.packets, self.since, self.path = self.delivered(now), now, path
+
+    def frame(self) -> bytes:
+        return frames.udp(self.src.mac, self.dst.mac, self.src.ip, self.dst.ip, self.size)
 
 
 class Network:
-    """Does no I/O: whoever drives it sets `now`, and sends the outboxes of `speaking`."""
+    """Does no I/O: whoever drives it sets `now`, and sends on what the `speaking` have to say."""
 
     def __init__(self, workload: Workload) -> None:
         self.now = 0.0
-        self.switches = [Switch(index + 1) for index in range(workload.switches)]
-        self.speaking: set[Switch] = set()
+        self.switches = [FakeSwitch(n + 1, self, keep_log=False) for n in range(workload.switches)]
+        self.speaking: set[FakeSwitch] = set()
+        self.peers: dict[Port, Host | Port] = {}
         self.hosts = [self._attach(index) for index in range(workload.hosts)]
         for a, b in workload.links:
-            one, other = self.switches[a], self.switches[b]
-            here, there = len(one.ports) + 1, len(other.ports) + 1
-            one.ports[here], other.ports[there] = (other, there), (one, here)
+            one, other = _new_port(self.switches[a]), _new_port(self.switches[b])
+            self.peers[one], self.peers[other] = other, one
         self.flows = [
             Flow(self.hosts[src], self.hosts[dst], rate, size)
             for src, dst, rate, size in zip(
@@ -47,61 +75,39 @@ class Network:
                 workload.frame_bytes.tolist(),
             )
         ]
-        self.by_addresses = {flow.src.ip + flow.dst.ip: flow for flow in self.flows}
+        self._by_addresses = {_addresses(fields.of_frame(f.frame())): f for f in self.flows}
         self.unstarted: deque[Flow] = deque()
         # A flow with no whole path is silent, but for one packet at each of these times.
         self.waiting: dict[Flow, float] = {}
         self.changed: set[Flow] = set()
-
-    def _attach(self, index: int) -> Host:
-        switch = self.switches[index // HOSTS_PER_SWITCH]
-        ip = host_address(index)
-        host = Host(b"\x02\x00" + ip, ip, switch.dpid, len(switch.ports) + 1)
-        switch.ports[host.port] = host
-        return host
-
-    def tell(self, switch: Switch, message: bytes) -> None:
-        switch.outbox += message
-        self.speaking.add(switch)
+        self.rule_changes: Counter[Flow | None] = Counter()
 
     def send(self, host: Host, frame: bytes) -> None:
-        self.arrive(self.switches[host.dpid - 1], host.port, frame)
+        self.speaking.add(host.switch)
+        host.switch.forward(host.port, frame)
 
-    def arrive(self, switch: Switch, port: int, frame: bytes) -> None:
-        flow = self._flow_of(frame)
-        rule = flow.rule_at(switch.table, port) if flow else None
-        if rule:
-            rule.packets += 1
-            switch.table.stale.add(rule)
-            self.leave(switch, rule.out_port, frame)
-        elif rule := switch.table.catch(frame):
-            self.tell(switch, wire.packet_in(port, rule.priority == 0, rule.cookie, frame))
-
-    def leave(self, switch: Switch, port: int, frame: bytes) -> None:
-        if port == wire.LOCAL or port in switch.down:
+    def emit(self, switch: FakeSwitch, number: int, frame: bytes, count: int) -> None:
+        if not switch.ports.get(number):
             return
-        if port not in switch.ports:
-            raise wire.Unsupported(f"output to port {port:#x}")
-        peer = switch.ports[port]
+        peer = self.peers[switch, number]
         if not isinstance(peer, Host):
-            self.arrive(*peer, frame)
-        elif flow := self._flow_of(frame):
-            flow.packets += flow.dst is peer
-        elif frame[12:14] + frame[20:22] + frame[38:42] == wire.ARP + wire.ARP_REQUEST + peer.ip:
-            self.send(peer, wire.arp(wire.ARP_REPLY, peer.mac, peer.ip, frame[22:28], frame[28:32]))
+            self.speaking.add(peer[0])
+            peer[0].forward(peer[1], frame, count)
+        elif flow := self._by_addresses.get(_addresses(fields.of_frame(frame))):
+            flow.packets += count * (flow.dst is peer)
+        elif reply := frames.arp_reply(frame, peer.mac, peer.ip):
+            self.send(peer, reply)
 
-    def _flow_of(self, frame: bytes) -> Flow | None:
-        return self.by_addresses.get(frame[26:34]) if frame[12:14] == wire.IPV4 else None
-
-    def remove(self, rule: Rule, reason: int) -> None:
-        switch = self.switches[rule.table.dpid - 1]
-        if rule.flow and rule in rule.flow.path:
-            self.interrupt(rule.flow)
-        switch.table.remove(rule)
-        if rule.flags & wire.SEND_FLOW_REMOVED:
-            self.tell(switch, rule.removed(reason, self.now))
+    def rule_changed(self, switch: FakeSwitch, rule: Rule) -> None:
+        flow = self._by_addresses.get(_addresses(rule.match.value))
+        self.rule_changes[flow] += 1
+        if flow is not None and flow.path:
+            self.interrupt(flow)
+        elif flow in self.waiting:
+            self.changed.add(flow)
 
     def interrupt(self, flow: Flow) -> None:
+        """Stop a flow until its path has been traced again."""
         flow.follow([], self.now)
         self.waiting[flow] = self.now + RETRY_SECONDS
         self.changed.add(flow)
@@ -109,13 +115,9 @@ class Network:
     def advance(self) -> None:
         """Let flows take up the rules that have come, and start new flows in their place."""
         for flow in self.changed:
-            path = self._trace(flow)
-            if path:
+            if path := self._trace(flow):
                 self.waiting.pop(flow, None)
-                if path != flow.path:
-                    flow.follow(path, self.now)
-            elif flow.path:
-                self.interrupt(flow)
+                flow.follow(path, self.now)
         self.changed.clear()
         while self.unstarted and len(self.waiting) < WINDOW:
             self.waiting[self.unstarted.popleft()] = self.now
@@ -124,15 +126,31 @@ class Network:
                 self.waiting[flow] = self.now + RETRY_SECONDS
                 self.send(flow.src, flow.frame())
 
-    def _trace(self, flow: Flow) -> list[Rule]:
-        switch, port = self.switches[flow.src.dpid - 1], flow.src.port
-        path: list[Rule] = []
-        while (rule := flow.rule_at(switch.table, port)) and rule not in path:
-            if rule.out_port in switch.down:
+    def _attach(self, index: int) -> Host:
+        address, port = host_address(index), _new_port(self.switches[index // HOSTS_PER_SWITCH])
+        host = self.peers[port] = Host(b"\x02\x00" + address, socket.inet_ntoa(address), *port)
+        return host
+
+    def _trace(self, flow: Flow) -> list[tuple[FakeSwitch, Rule]]:
+        switch, port, header = flow.src.switch, flow.src.port, fields.of_frame(flow.frame())
+        path: list[tuple[FakeSwitch, Rule]] = []
+        while (rule := switch.tables.look_up(0, header | port)) and (switch, rule) not in path:
+            (output,) = rule.instructions.outputs()
+            if not switch.ports.get(output):
                 break
-            path.append(rule)
-            peer = switch.ports[rule.out_port]
+            path.append((switch, rule))
+            peer = self.peers[switch, output]
             if isinstance(peer, Host):
                 return path if peer is flow.dst else []
             switch, port = peer
         return []
+
+
+def _new_port(switch: FakeSwitch) -> Port:
+    switch.ports[len(switch.ports) + 1] = True
+    return switch, len(switch.ports)
+
+
+def _addresses(header: int) -> int:
+    """Return both IPv4 addresses, which lie side by side in a header."""
+    return header >> fields.SHIFT[fields.IPV4_SRC] & (1 << 64) - 1

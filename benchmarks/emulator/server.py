@@ -1,4 +1,4 @@
-"""The emulator's event loop: a TCP connection for each switch, and a pipe for its orders."""
+"""The emulator's event loop: a TCP connection for each switch, and a pipe for commands."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from collections import deque
 from multiprocessing.connection import Connection
 from typing import Any
 
-from emulator import wire
-from emulator.agent import Agent
-from emulator.network import Network, Switch
+from emulator.network import Network
+from fake_switch import wire
+from fake_switch.switch import FakeSwitch
 
 # Ryu's listen backlog is 50, and a connection beyond it would wait a second for TCP to try again.
 CONNECTING = 32
@@ -19,39 +19,44 @@ TICK_SECONDS = 0.05
 
 
 class Channel:
-    def __init__(self, switch: Switch, port: int) -> None:
+    """One switch's connection to the controller."""
+
+    def __init__(self, switch: FakeSwitch, port: int) -> None:
         self.switch = switch
         self.socket = socket.create_connection(("127.0.0.1", port))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket.setblocking(False)
-        self.rest = b""
+        self.backlog = bytearray()
         self.events = selectors.EVENT_READ
 
 
 class Server:
-    def __init__(self, network: Network, agent: Agent, orders: Connection) -> None:
+    """Moves bytes between the switches and their sockets, and counts them."""
+
+    def __init__(self, network: Network, commands: Connection) -> None:
         self.network = network
-        self.agent = agent
+        self.control_bytes = 0
         self.selector = selectors.DefaultSelector()
-        self.selector.register(orders, selectors.EVENT_READ)
-        self.channels: dict[Switch, Channel] = {}
-        self.unconnected: deque[tuple[Switch, int]] = deque()
+        self.selector.register(commands, selectors.EVENT_READ)
+        self.channels: dict[FakeSwitch, Channel] = {}
+        self.unconnected: deque[tuple[FakeSwitch, int]] = deque()
         self.unanswered: set[Channel] = set()
 
     def disconnect(self) -> None:
         for channel in self.channels.values():
             self.selector.unregister(channel.socket)
             channel.socket.close()
+            channel.switch.connected = False
         self.channels.clear()
 
     def turn(self) -> bool:
-        """Serve whatever is ready, and say whether an order has come."""
+        """Serve whatever is ready, and say whether a command has come."""
         self._connect()
-        ordered = False
+        commanded = False
         for key, events in self.selector.select(0 if self.network.speaking else TICK_SECONDS):
             channel: Any = key.data
             if channel is None:
-                ordered = True
+                commanded = True
                 continue
             if events & selectors.EVENT_READ:
                 self._read(channel)
@@ -61,7 +66,7 @@ class Server:
         for switch in self.network.speaking & self.channels.keys():
             self._write(self.channels[switch])
         self.network.speaking.clear()
-        return ordered
+        return commanded
 
     def _connect(self) -> None:
         while self.unconnected and len(self.unanswered) < CONNECTING:
@@ -69,26 +74,29 @@ class Server:
             self.channels[channel.switch] = channel
             self.unanswered.add(channel)
             self.selector.register(channel.socket, channel.events, channel)
-            channel.switch.outbox.clear()
-            self.network.tell(channel.switch, wire.message(wire.HELLO, 0))
+            channel.switch.connect()
+            channel.switch.send(wire.message(wire.HELLO, 0))
+            self.network.speaking.add(channel.switch)
 
     def _read(self, channel: Channel) -> None:
         data = channel.socket.recv(1 << 16)
         if not data:
             raise ConnectionError(f"the controller hung up on switch {channel.switch.dpid}")
         self.unanswered.discard(channel)
-        self.agent.tally.control_bytes += len(data)
+        self.control_bytes += len(data)
         self.network.now = time.monotonic()
-        channel.rest = self.agent.handle(channel.switch, channel.rest + data)
+        channel.switch.receive(data)
 
     def _write(self, channel: Channel) -> None:
-        outbox = channel.switch.outbox
+        outbox = channel.backlog
+        outbox += b"".join(channel.switch.outgoing)
+        channel.switch.outgoing.clear()
         try:
             sent = channel.socket.send(outbox) if outbox else 0
         except BlockingIOError:
             sent = 0
         del outbox[:sent]
-        self.agent.tally.control_bytes += sent
+        self.control_bytes += sent
         events = selectors.EVENT_READ | (selectors.EVENT_WRITE if outbox else 0)
         if events != channel.events:
             channel.events = events

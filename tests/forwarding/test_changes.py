@@ -2,9 +2,11 @@
 
 import pytest
 
+from fake_switch.frames import BROADCAST, arp
+from fake_switch.profile import EXACT
 from ryu_flowsampler.devices import Device
-from tests.support.model_network import BROADCAST, arp, grid, line, ring
-from tests.support.model_switch import CONTROLLER, Rule
+from tests.support.model_network import grid, line, ring
+from tests.support.pipeline import TO_CONTROLLER, flow_mod, out
 from tests.support.world import World
 
 
@@ -52,7 +54,7 @@ def test_a_failed_link_moves_its_own_flows_and_they_return_when_it_does():
     world.set_link(2, 3, False)
     world.run(0.1)
     assert world.path(1, 3) == [1, 6, 5, 4, 3]
-    assert world.switches[2].flow_rules() == []
+    assert world.flow_rules(2) == []
     world.run(12)
     assert world.rate(1, 3) == pytest.approx(20_000, rel=0.05)
     assert world.pair(1, 3)["bytes"] == pytest.approx(world.bytes["10.0.0.1", "10.0.0.3"], rel=0.06)
@@ -134,10 +136,8 @@ def test_short_flows_that_start_again_around_their_expiry(pause):
     world.assert_final_totals(0.01)
 
 
-@pytest.mark.parametrize("caches", [True, False])
-def test_a_burst_that_the_controller_carried_is_not_counted_again_by_its_rule(caches):
-    world = World(line(2), idle_timeout=1, step=0.5)
-    world.switches[1].caches_misses = caches
+def test_a_burst_that_the_controller_carried_is_not_counted_again_by_its_rule():
+    world = World(line(2), idle_timeout=1, step=0.5, profile=EXACT)
     world.add_host(3, 1).announce()
     for size in (100, 700, 300):
         for destination in (3, 2):
@@ -157,7 +157,7 @@ def test_one_rule_of_a_flow_expires_early(first):
     world.run(5)
     switch = world.switches[first]
     switch.step()
-    switch.remove(*switch.flow_rules(), 0)
+    switch.remove(*world.flow_rules(first), 0)
     world.run(15)
     assert world.rate(1, 3) == pytest.approx(20_000, rel=0.05)
     assert world.packets["10.0.0.1", "10.0.0.3"] == 2000
@@ -178,14 +178,15 @@ def test_five_tuples_are_flows_of_their_own_and_sum_to_their_pair():
 @pytest.mark.parametrize("loss", [0, 0.3])
 def test_a_restarted_controller_adopts_its_rules_with_no_spike(loss):
     world = World(grid(3), flow_key="5-tuple")
-    foreign = [Rule(0, 0, {}, CONTROLLER), Rule(77, 5, {5: b"\x12\x34"}, 1)]
-    for rule in foreign:
-        world.switches[1].add(rule)
+    ours = set(world.switches[1].tables)
+    world.switches[1].obey(flow_mod({}, [TO_CONTROLLER], priority=0))
+    world.switches[1].obey(flow_mod({"eth_type": 0x1234}, [out(1)], priority=5, cookie=77))
+    foreign = set(world.switches[1].tables) - ours
     world.wires[1, 2].loss = loss
     world.stream(1, 9, 200)
     world.run(60)
     rules, counted = (
-        [switch.flow_rules() for switch in world.switches.values()],
+        [world.flow_rules(dpid) for dpid in world.switches],
         sum(world.bytes.values()),
     )
     world.kill_controller()
@@ -194,12 +195,12 @@ def test_a_restarted_controller_adopts_its_rules_with_no_spike(loss):
     world.run(0.5)
     rates = []
     world.run(10, lambda: rates.append(world.rate(1, 9)))
-    assert rules == [switch.flow_rules() for switch in world.switches.values()]
+    assert rules == [world.flow_rules(dpid) for dpid in world.switches]
     assert max(rates) < 1.15 * 40_000
     assert rates[-1] == pytest.approx(40_000 * (1 - loss), rel=0.07)
     assert world.metric("traffic_bytes_total")[0] < sum(world.bytes.values()) - counted
     world.assert_final_totals(0.001)
-    assert set(foreign) <= set(world.switches[1].all_rules())
+    assert len(foreign & set(world.switches[1].tables)) == 2
 
 
 def test_rules_that_lead_nowhere_after_a_restart_are_removed_and_traffic_goes_on():
@@ -212,7 +213,7 @@ def test_rules_that_lead_nowhere_after_a_restart_are_removed_and_traffic_goes_on
     world.run(40)
     assert world.path(1, 3) == [1, 2, 3]
     assert world.packets["10.0.0.1", "10.0.0.3"] >= 20 * 42
-    assert [len(switch.flow_rules()) for switch in world.switches.values()] == [1, 1, 1]
+    assert [len(world.flow_rules(dpid)) for dpid in world.switches] == [1, 1, 1]
 
 
 def test_a_switch_with_a_budget_of_zero_is_never_asked():

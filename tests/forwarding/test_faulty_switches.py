@@ -4,8 +4,9 @@ import struct
 
 import pytest
 
+from fake_switch.switch import FakeSwitch
+from fake_switch.wire import is_flow_stats_reply, message
 from tests.support.model_network import line, ring
-from tests.support.model_switch import ModelSwitch, is_stats_reply, message
 from tests.support.world import World
 
 RATE = 20_000
@@ -27,12 +28,12 @@ def assert_steady(world, seconds=15, src=1, dst=3):
 
 
 def on_stats(change):
-    return lambda data: change(data) if is_stats_reply(data) else [data]
+    return lambda data: change(data) if is_flow_stats_reply(data) else [data]
 
 
 @pytest.mark.parametrize("dpid", [1, 2, 3])
 def test_a_counter_that_falls_is_a_reset(world, dpid):
-    (rule,) = world.switches[dpid].flow_rules()
+    (rule,) = world.flow_rules(dpid)
     rule.packets = rule.bytes = 0
     assert_steady(world)
     assert world.faults("counter_reset") == 1
@@ -44,7 +45,7 @@ def test_a_reset_on_a_path_of_one_switch():
     world.add_host(2, 1).announce()
     world.stream(1, 2, 100)
     world.run(12.3)
-    (rule,) = world.switches[1].flow_rules()
+    (rule,) = world.flow_rules(1)
     rule.packets = rule.bytes = 0
     assert_steady(world, dst=2)
     world.assert_final_totals(0.01)
@@ -61,7 +62,7 @@ def test_a_counter_of_all_ones_sends_reads_elsewhere(world, dpid):
 
 @pytest.mark.parametrize("dpid", [1, 2, 3])
 def test_a_rule_added_over_itself_restarts_only_its_duration(world, dpid):
-    (rule,) = world.switches[dpid].flow_rules()
+    (rule,) = world.flow_rules(dpid)
     rule.born = world.now
     assert_steady(world)
     world.assert_final_totals()
@@ -237,7 +238,7 @@ def test_a_switch_reconnects_before_its_old_connection_has_closed(world, reboote
 
 
 def test_a_second_switch_with_the_same_dpid_is_logged_and_ignored(world, caplog):
-    twin = ModelSwitch(2, world)
+    twin = FakeSwitch(2, world)
     world.connect(2, twin)
     assert_steady(world)
     assert caplog.text.count("two switches have the dpid 0000000000000002") == 1
@@ -248,7 +249,7 @@ def test_a_second_switch_with_the_same_dpid_is_logged_and_ignored(world, caplog)
 def test_with_a_full_table_the_controller_carries_and_counts_the_flow(dpid):
     world = World(line(3))
     switch = world.switches[dpid]
-    switch.capacity = len(switch.all_rules())
+    switch.capacity = len(switch.tables)
     world.stream(1, 3, 100)
     world.run(20)
     assert world.faults("table_full") in (4, 5)

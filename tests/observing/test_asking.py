@@ -171,7 +171,7 @@ def test_a_flow_mod_costs_the_same_work_in_a_large_table(monkeypatch):
 
 
 def probe_rules(world):
-    return [n for n, s in world.switches.items() if any(r.mod.cookie == COOKIE for r in s.table)]
+    return [n for n, s in world.switches.items() if any(r.cookie == COOKIE for r in s.tables)]
 
 
 @pytest.mark.parametrize(
@@ -190,12 +190,12 @@ def test_a_rule_for_probes_is_there_only_while_it_is_needed(match, actions):
     world.rule(2, match, actions, priority=0xFFFE)
     world.run(10)
     assert probe_rules(world) == [2]
-    assert len(world.switches[2].table) == 3
+    assert len(world.switches[2].tables) == 3
     assert set(world.link_loss()) == {(1, 2), (2, 1), (2, 3), (3, 2)}
     world.rule(2, match, priority=0xFFFE, command=ofp.OFPFC_DELETE_STRICT)
     world.run(1)
     assert probe_rules(world) == []
-    assert len(world.switches[2].table) == 1
+    assert len(world.switches[2].tables) == 1
 
 
 @pytest.mark.parametrize("outside", [False, True])
@@ -215,4 +215,4 @@ def test_probes_that_reach_the_controller_by_a_later_table_need_no_rule():
 
     world = Observed(line(2), before=before)
     assert len(world.rows("links")) == 2
-    assert [switch.orders for switch in world.switches.values()] == [[], []]
+    assert world.own_flow_mods == []

@@ -5,13 +5,14 @@ import random
 
 import pytest
 
+from fake_switch.frames import udp
 from ryu_flowsampler.observing import headers
 from ryu_flowsampler.observing.classifier import Classifier
 from ryu_flowsampler.observing.headers import Header
 from ryu_flowsampler.openflow import orders
 from ryu_flowsampler.openflow.orders import Verb
 from ryu_flowsampler.openflow.wire import Malformed
-from tests.support.model_network import line, udp
+from tests.support.model_network import line
 from tests.support.pipeline import DATAPATH, Observed, encoded, flow_mod, ofp, out, parser
 
 MATCH = {

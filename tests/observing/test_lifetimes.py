@@ -4,9 +4,11 @@ import gc
 
 import pytest
 
+from fake_switch.frames import udp
+from fake_switch.profile import EXACT
 from ryu_flowsampler.observing.rules import Entry
 from ryu_flowsampler.observing.tracing import Trace
-from tests.support.model_network import line, udp
+from tests.support.model_network import line
 from tests.support.pipeline import LearningSwitch, Observed, mac, ofp, out
 
 NOTICE = ofp.OFPFF_SEND_FLOW_REM
@@ -14,7 +16,7 @@ NOTICE = ofp.OFPFF_SEND_FLOW_REM
 
 @pytest.mark.parametrize("outside", [False, True], ids=["in-process", "second-controller"])
 def test_beside_a_learning_switch_even_single_packets_are_counted(outside):
-    world = Observed(line(4), LearningSwitch(outside=outside))
+    world = Observed(line(4), LearningSwitch(outside=outside), profile=EXACT)
     world.stream(1, 4, 100)
     world.stream(4, 2, 100, burst=10)
     world.hosts[3].send_to(world.hosts[1], 1)
@@ -24,7 +26,7 @@ def test_beside_a_learning_switch_even_single_packets_are_counted(outside):
     assert min(world.flow(1, 4)["reads"]) >= 3
     assert world.rate(1, 4) == pytest.approx(20_000, rel=0.05)
     world.assert_totals()
-    assert not any(switch.orders for switch in world.switches.values())
+    assert world.own_flow_mods == []
 
 
 def test_a_still_flow_is_read_no_more_and_is_counted_once_when_it_returns():
@@ -151,7 +153,7 @@ def test_a_switch_that_reboots_loses_at_most_its_unread_tail():
     world.stream(1, 3, 100)
     world.run(50)
     world.disconnect(3)
-    world.switches[3].table.clear()
+    world.switches[3].wipe()
     world.run(1)
     world.connect(3)
     app.start(world)
@@ -191,7 +193,7 @@ def test_rules_without_a_source_belong_to_a_pair_only_while_nobody_else_can_use_
 
 @pytest.mark.parametrize("by_source", [True, False])
 def test_an_app_that_keeps_flushing_its_rules_has_nothing_counted_twice(by_source):
-    world = Observed(line(4), LearningSwitch(by_source), step=0.01)
+    world = Observed(line(4), LearningSwitch(by_source), step=0.01, profile=EXACT)
     for src in (1, 3):
         world.stream(src, 4, 100)
     for turn in range(12):

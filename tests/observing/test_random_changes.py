@@ -5,6 +5,7 @@ import random
 import networkx as nx
 import pytest
 
+from fake_switch.profile import EXACT
 from tests.support.model_network import grid, line
 from tests.support.pipeline import LearningSwitch, Observed, mac, ofp
 
@@ -46,7 +47,7 @@ def test_totals_survive_reroutes_deletions_pauses_and_lost_connections(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_bursts_between_dumps_survive_other_senders_and_flushes(seed, by_source):
     rng = random.Random(seed)
-    world = Observed(line(4), LearningSwitch(by_source), dump_interval=20, step=0.01)
+    world = Observed(line(4), LearningSwitch(by_source), dump_interval=20, step=0.01, profile=EXACT)
     for turn in range(8):
         if rng.random() < 0.2:
             for dpid in rng.choice([(4,), (2, 3, 4), (1, 4), (1, 2, 3, 4)]):

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.support.model_network import line, ring, udp
-from tests.support.pipeline import Observed, mac, ofp, out, parser
+from fake_switch.frames import udp
+from tests.support.model_network import line, ring
+from tests.support.pipeline import DATAPATH, Observed, encoded, mac, ofp, out, parser
 
 DIAMOND = [(1, 2), (2, 4), (1, 3), (3, 4)]
 BY_WHOM = pytest.mark.parametrize("outside", [False, True], ids=["flow-mods", "dumps"])
@@ -230,7 +231,10 @@ def test_a_lump_is_reported_and_flows_are_read_where_they_have_rules(lump, outsi
 def test_a_flow_is_counted_once_across_a_hop_that_cannot_be_followed(reason, outside):
     world = Observed(line(4))
     world.route([1, 2, 3, 4], world.ips(1, 4), outside=outside)
-    world.switches[2].groups[1] = onward = [out(world.port(2, 3))]
+    onward = [out(world.port(2, 3))]
+    bucket = parser.OFPBucket(actions=onward)
+    group = parser.OFPGroupMod(DATAPATH, ofp.OFPGC_ADD, ofp.OFPGT_INDIRECT, 1, [bucket])
+    world.switches[2].obey(encoded(group))
     actions = {
         "group": [parser.OFPActionGroup(1)],
         "flood": [out(ofp.OFPP_FLOOD)],

@@ -1,47 +1,29 @@
-"""Model switches, wires and hosts. The hosts' own counts are the truth that tests compare with."""
+"""Fake switches, wires and hosts. The hosts' own counts are the truth that tests compare with."""
 
 import socket
-import struct
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from tests.support.model_switch import ModelSwitch, message
-
-BROADCAST = b"\xff" * 6
-
-
-def udp(src_mac, dst_mac, src, dst, size=200, port=4000):
-    addresses = socket.inet_aton(src) + socket.inet_aton(dst)
-    head = struct.pack("!HBxH4xBBxx", 0x0800, 0x45, size - 14, 64, 17) + addresses
-    return (dst_mac + src_mac + head + struct.pack("!HHHxx", port, 5000, size - 34)).ljust(
-        size, b"\0"
-    )
-
-
-def arp(operation, src_mac, dst_mac, src, dst):
-    head = struct.pack("!HHHBBH", 0x0806, 1, 0x0800, 6, 4, operation)
-    return (
-        dst_mac
-        + src_mac
-        + head
-        + src_mac
-        + socket.inet_aton(src)
-        + bytes(6)
-        + socket.inet_aton(dst)
-    )
+from fake_switch import fields
+from fake_switch.frames import BROADCAST, arp, arp_reply, udp
+from fake_switch.profile import OPEN_VSWITCH
+from fake_switch.switch import FakeSwitch
 
 
 @dataclass(eq=False)
 class Wire:
     """What one port of a switch leads to: a host, or another switch's Wire."""
 
-    switch: ModelSwitch
+    switch: FakeSwitch
     number: int
     far: object = None
-    up: bool = True
     loss: float = 0.0
+
+    @property
+    def up(self):
+        return self.switch.ports[self.number]
 
 
 @dataclass(eq=False)
@@ -71,11 +53,8 @@ class Host:
             self.network.bytes[pair] += count * len(frame)
             return
         self.heard.append(frame)
-        asked = (
-            frame[12:14] == b"\x08\x06" and frame[21] == 1 and frame[:6] in (self.mac, BROADCAST)
-        )
-        if asked and self.answers and socket.inet_ntoa(frame[38:42]) == self.ip:
-            self.send(arp(2, self.mac, frame[6:12], self.ip, socket.inet_ntoa(frame[28:32])))
+        if self.answers and (reply := arp_reply(frame, self.mac, self.ip)):
+            self.send(reply)
 
 
 @dataclass(eq=False)
@@ -92,13 +71,14 @@ class Stream:
 class Network:
     """Switch N has host N, with the address 10.0.0.N, on port 1."""
 
-    def __init__(self, edges, seed=0, step=0.1, now=1000.0):
+    def __init__(self, edges, seed=0, step=0.1, now=1000.0, profile=OPEN_VSWITCH):
         self.now, self._step_due = now, {}
         self.step, self.rng = step, np.random.default_rng(seed)
         self.packets, self.bytes = Counter(), Counter()
         self.switches, self.hosts, self.wires, self.streams = {}, {}, {}, []
+        self._plugged = {}
         for dpid in sorted({end for edge in edges for end in edge} or {1}):
-            self.switches[dpid] = ModelSwitch(dpid, self)
+            self.switches[dpid] = FakeSwitch(dpid, self, profile)
             self.add_host(dpid, dpid)
         for a, b in edges:
             self.wires[a, b], self.wires[b, a] = one, other = self._port(a), self._port(b)
@@ -122,15 +102,22 @@ class Network:
         return self.streams[-1]
 
     def set_port(self, wire, up):
-        wire.up = up
-        wire.switch.send(message(12, 0, b"\2" + bytes(7) + wire.switch.describe(wire.number)))
+        wire.switch.set_port(wire.number, up)
 
     def set_link(self, a, b, up):
         for wire in (self.wires[a, b], self.wires[b, a]):
             self.set_port(wire, up)
 
+    def flow_rules(self, dpid):
+        """A switch's rules that match a source address."""
+        rules = self.switches[dpid].tables
+        return [rule for rule in rules if fields.field(rule.match.mask, fields.IPV4_SRC)]
+
+    def rule_changed(self, switch, rule):
+        """Every packet here is really forwarded, so there is nothing to work out again."""
+
     def emit(self, switch, number, frame, count=1):
-        wire = switch.ports.get(number)
+        wire = self._plugged.get((switch, number))
         if wire is None or not wire.up:
             return
         if wire.loss:
@@ -158,7 +145,9 @@ class Network:
 
     def _port(self, dpid):
         switch = self.switches[dpid]
-        wire = switch.ports[len(switch.ports) + 1] = Wire(switch, len(switch.ports) + 1)
+        number = len(switch.ports) + 1
+        switch.ports[number] = True
+        wire = self._plugged[switch, number] = Wire(switch, number)
         return wire
 
 

@@ -12,9 +12,9 @@ import time
 import urllib.request
 from pathlib import Path
 
+from fake_switch.wire import message
 from mininet_topos.waiting import wait_for
 from tests.support.model_network import Network
-from tests.support.model_switch import message
 
 BIN = Path(sys.executable).parent
 RYU = [str(BIN / "ryu-manager"), "ryu_flowsampler.app"]
@@ -101,7 +101,8 @@ class TcpNetwork(Network):
         with self.lock:
             self.sockets[switch] = socket.create_connection(("127.0.0.1", self._port_number))
             self._selector.register(self.sockets[switch], selectors.EVENT_READ, switch)
-            switch.connected, switch.outgoing, switch.unread = True, [message(0, 0)], b""
+            switch.connect()
+            switch.send(message(0, 0))
 
     def set_reading(self, switch, reading):
         with self.lock:

@@ -6,6 +6,7 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from fake_switch.profile import OPEN_VSWITCH
 from ryu_flowsampler.export.metrics import Collector
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.export.views import Views
@@ -18,8 +19,10 @@ TICK = 0.05
 
 
 class World(Network):
-    def __init__(self, edges, seed=0, step=0.1, devices=None, announce=True, **settings):
-        super().__init__(edges, seed, step)
+    def __init__(
+        self, edges, seed=0, step=0.1, profile=OPEN_VSWITCH, devices=None, announce=True, **settings
+    ):
+        super().__init__(edges, seed, step, profile=profile)
         self.settings, self.devices = Settings(**{"idle_timeout": 3, **settings}), devices or {}
         self.start_controller()
         self.run(0.5)
@@ -44,7 +47,7 @@ class World(Network):
 
     def connect(self, dpid, switch=None):
         switch = switch or self.switches[dpid]
-        switch.connected, switch.outgoing, switch.unread = True, [], b""
+        switch.connect()
         self.channels[switch] = self.monitor.open(f"model-{len(self.channels)}", self.now)
         self.monitor.topology.connect(self.channels[switch], dpid, self.now)
 
@@ -66,11 +69,16 @@ class World(Network):
                     del self.channels[switch]
                     continue
                 if down or switch.unread:
+                    self.tap(switch, down, to_switch=True)
                     switch.receive(down)
                 up, switch.outgoing = b"".join(switch.outgoing), []
                 if up:
+                    self.tap(switch, up, to_switch=False)
                     self.monitor.dispatcher.receive(channel, up, self.now)
                 busy |= bool(down or up)
+
+    def tap(self, switch, data, to_switch):
+        """Is shown all that crosses a control channel."""
 
     def run(self, seconds, each_tick=None):
         for _ in range(round(seconds / TICK)):
@@ -125,4 +133,5 @@ class World(Network):
             found = {
                 (r["src"], r["dst"]): r[unit] for r in self.rows("matrix", limit=None) if r[unit]
             }
-            assert found == pytest.approx(dict(getattr(self, unit)), rel=tolerance)
+            truth = dict(getattr(self, unit))
+            assert found == pytest.approx(truth, rel=tolerance), f"{found} for {truth}"

@@ -9,26 +9,34 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from emulator import wire
-from emulator.agent import Agent, Tally
-from emulator.network import Network
+from emulator.network import Flow, Host, Network
 from emulator.server import Server
-from emulator.table import Flow, Host, Rule
 from emulator.workload import Workload
+from fake_switch import frames, wire
+from fake_switch.switch import FakeSwitch
+from fake_switch.tables import Rule
 from ryu_flowsampler.arrays import Floats
 
 
+class Counts(NamedTuple):
+    """Totals over all switches."""
+
+    control_bytes: int
+    entries: int
+
+
 class Emulator:
-    def __init__(self, workload: Workload, orders: Connection) -> None:
+    """The network and its sockets, with the commands that a benchmark gives them."""
+
+    def __init__(self, workload: Workload, commands: Connection) -> None:
         self.network = Network(workload)
-        self.agent = Agent(self.network)
-        self.server = Server(self.network, self.agent, orders)
+        self.server = Server(self.network, commands)
         self.broken: set[Flow] = set()
-        self.expired: list[Rule] = []
+        self.expired: list[tuple[FakeSwitch, Rule]] = []
 
     def connect(self, port: int, switches: range) -> None:
         self.server.unconnected.extend((self.network.switches[s], port) for s in switches)
@@ -38,15 +46,13 @@ class Emulator:
 
     def announce_first_host(self) -> None:
         first = self.network.hosts[0]
-        frame = wire.arp(wire.ARP_REQUEST, first.mac, first.ip, wire.BROADCAST, first.ip)
-        self.network.send(first, frame)
+        self.network.send(first, frames.arp(1, first.mac, frames.BROADCAST, first.ip, first.ip))
 
     def announce_other_hosts(self) -> None:
         """By unicast: a broadcast from each would be flooded to every edge port."""
         first, *others = self.network.hosts
         for host in others:
-            frame = wire.arp(wire.ARP_REPLY, host.mac, host.ip, first.mac, first.ip)
-            self.network.send(host, frame)
+            self.network.send(host, frames.arp(2, host.mac, first.mac, host.ip, first.ip))
 
     def start_flows(self, flows: range) -> None:
         self.network.unstarted.extend(self.network.flows[f] for f in flows)
@@ -56,51 +62,55 @@ class Emulator:
 
     def end_flows(self, flows: range) -> None:
         """Stop these flows and expire their rules, without the wait for an idle timeout."""
-        for index in flows:
-            flow = self.network.flows[index]
+        for flow in map(self.network.flows.__getitem__, flows):
+            path = flow.path
             flow.follow([], self.network.now)
-            self.expired += flow.rules
-            for rule in list(flow.rules):
-                self.network.remove(rule, wire.REMOVED_IDLE)
+            self.expired += path
+            for switch, rule in path:
+                switch.remove(rule, wire.REMOVED_IDLE)
+                self.network.speaking.add(switch)
 
     def revive_flows(self) -> None:
         """Put the expired rules back, so that another monitor finds the very same tables."""
-        for rule in self.expired:
-            rule.table.add(rule)
+        for switch, rule in self.expired:
+            switch.tables.add(rule)
         self.expired.clear()
         self.network.changed.update(self.network.flows)
 
     def fail_busiest_link(self) -> int:
         """Take down the link with the most flows one way, and return its flows both ways."""
-        switches, flows = self.network.switches, self.network.flows
-        use = Counter((rule.table.dpid, rule.out_port) for flow in flows for rule in flow.path[:-1])
-        dpid, port = use.most_common(1)[0][0]
-        peer = switches[dpid - 1].ports[port]
+        network = self.network
+        outputs = {
+            flow: [(switch, rule.instructions.applied[0].target) for switch, rule in flow.path[:-1]]
+            for flow in network.flows
+        }
+        port = Counter(each for ports in outputs.values() for each in ports).most_common(1)[0][0]
+        peer = network.peers[port]
         assert not isinstance(peer, Host)
-        for switch, number in ((switches[dpid - 1], port), peer):
-            switch.down.add(number)
-            self.network.tell(switch, wire.port_modified(switch.describe(number)))
-            for rule in switch.table.rules.values():
-                if rule.flow and rule.out_port == number and rule in rule.flow.path:
-                    self.broken.add(rule.flow)
-                    self.network.interrupt(rule.flow)
-        self.agent.flow_mods.clear()
+        self.broken = {flow for flow, ports in outputs.items() if port in ports or peer in ports}
+        for switch, number in (port, peer):
+            switch.set_port(number, False)
+            network.speaking.add(switch)
+        for flow in self.broken:
+            network.interrupt(flow)
+        network.rule_changes.clear()
         return len(self.broken)
 
-    def flow_mods_since_failure(self) -> tuple[int, int]:
-        """Return the flow-mods for the failed link's flows, and those for anything else."""
-        own = sum(self.agent.flow_mods[flow] for flow in self.broken)
-        return own, sum(self.agent.flow_mods.values()) - own
+    def rule_changes_since_failure(self) -> tuple[int, int]:
+        """Return the rules changed for the failed link's flows, and those for anything else."""
+        own = sum(self.network.rule_changes[flow] for flow in self.broken)
+        return own, sum(self.network.rule_changes.values()) - own
 
     def delivered_bytes(self, when: float) -> Floats:
         """Return each flow's bytes at a monotonic time since which no path has changed."""
-        return np.array([flow.count(when) * flow.size for flow in self.network.flows], float)
+        return np.array([flow.delivered(when) * flow.size for flow in self.network.flows], float)
 
     def rules(self, switches: range) -> int:
-        return sum(len(self.network.switches[s].table.rules) for s in switches)
+        return sum(len(self.network.switches[s].tables) for s in switches)
 
-    def tally(self) -> Tally:
-        return self.agent.tally
+    def counts(self) -> Counts:
+        entries = sum(switch.entries for switch in self.network.switches)
+        return Counts(self.server.control_bytes, entries)
 
     def cpu_seconds(self) -> float:
         return time.process_time()
@@ -109,14 +119,14 @@ class Emulator:
 class _Remote:
     """Runs each method call in the emulator's process."""
 
-    def __init__(self, orders: Connection) -> None:
-        self._orders = orders
+    def __init__(self, commands: Connection) -> None:
+        self._commands = commands
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: object) -> Any:
             try:
-                self._orders.send((name, arguments))
-                return self._orders.recv()
+                self._commands.send((name, arguments))
+                return self._commands.recv()
             except (EOFError, ConnectionError):
                 raise RuntimeError("the emulator has stopped; its error is above") from None
 
@@ -137,10 +147,10 @@ def emulate(workload: Workload) -> Iterator[Emulator]:
         process.join()
 
 
-def _serve(workload: Workload, orders: Connection) -> None:
+def _serve(workload: Workload, commands: Connection) -> None:
     gc.disable()  # A full collection of 700,000 rules would look like a stalled switch.
-    emulator = Emulator(workload, orders)
+    emulator = Emulator(workload, commands)
     while True:
         if emulator.server.turn():
-            name, arguments = orders.recv()
-            orders.send(getattr(emulator, name)(*arguments))
+            name, arguments = commands.recv()
+            commands.send(getattr(emulator, name)(*arguments))

@@ -1,0 +1,224 @@
+"""The OpenFlow half of the switch: it acts on a controller's messages, and answers them."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fake_switch import fields, wire
+from fake_switch.actions import parse_actions, parse_instructions
+from fake_switch.datapath import Datapath, Network
+from fake_switch.profile import OPEN_VSWITCH, Profile
+from fake_switch.tables import Rule
+
+_IGNORED = (wire.HELLO, wire.ERROR, wire.ECHO_REPLY, wire.SET_CONFIG)
+_CHANGES = (wire.PACKET_OUT, wire.FLOW_MOD, wire.GROUP_MOD)
+
+
+class Read(NamedTuple):
+    """A request for flow statistics, as the switch saw it."""
+
+    time: float
+    # What it selects by: "match", "cookie", "port", or "table" for nothing.
+    kind: str
+    entries: int
+
+
+class FakeSwitch(Datapath):
+    """A switch with one controller, and no socket or clock of its own.
+
+    Whoever drives it passes the controller's bytes to `receive`, sends on what is in `outgoing`,
+    and calls `step` as often as the counters are to advance.
+    """
+
+    def __init__(
+        self, dpid: int, network: Network, profile: Profile = OPEN_VSWITCH, *, keep_log: bool = True
+    ) -> None:
+        super().__init__(network, profile, self._tell_master)
+        self.dpid = dpid
+        self.connected = self.slave = False
+        self.unread = b""
+        self.outgoing: list[bytes] = []
+        # What it has been asked, for tests and benchmarks to hold the controller to.
+        self.requests = self.entries = self.flow_mods = 0
+        self.reads: list[Read] | None = [] if keep_log else None
+
+        # Faults that a test can turn on: it reads nothing, its tables hold only so many rules, or
+        # it reports all ones for every counter.
+        self.stalled = False
+        self.capacity: int | None = None
+        self.counts = True
+        # Takes each message for the controller, and returns those to send in its place.
+        self.tamper: Callable[[bytes], list[bytes]] | None = None
+
+    def connect(self) -> None:
+        self.connected, self.outgoing, self.unread = True, [], b""
+
+    def send(self, data: bytes) -> None:
+        if self.connected:
+            self.outgoing += self.tamper(data) if self.tamper else (data,)
+
+    def receive(self, data: bytes) -> None:
+        self.unread += data
+        if not self.stalled:
+            messages, self.unread = wire.split(self.unread)
+            before = self.flow_mods
+            for message in messages:
+                if self.slave and message[1] in _CHANGES:
+                    self._refuse(message, wire.IS_SLAVE)
+                else:
+                    self.obey(message)
+            if self.flow_mods > before and self.profile.credits_late:
+                self.revalidate()
+
+    def obey(self, message: bytes) -> None:
+        """Act on one message, which may come from another controller."""
+        _, kind, _, xid = wire.HEADER.unpack_from(message)
+        if kind == wire.MULTIPART_REQUEST:
+            self._multipart(message, xid)
+        elif kind == wire.FLOW_MOD:
+            self._flow_mod(message)
+        elif kind == wire.PACKET_OUT:
+            in_port, length = struct.unpack_from("!IH", message, 12)
+            self.packet_out(in_port, parse_actions(message[24:][:length]), message[24 + length :])
+        elif kind == wire.ECHO_REQUEST:
+            self.send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
+        elif kind == wire.BARRIER_REQUEST:
+            self.send(wire.message(wire.BARRIER_REPLY, xid))
+        elif kind == wire.FEATURES_REQUEST:
+            features = struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 1, 0)
+            self.send(wire.message(wire.FEATURES_REPLY, xid, features))
+        elif kind == wire.GROUP_MOD:
+            # Only a group's first bucket is kept, which makes every group an indirect one.
+            group, length = struct.unpack_from("!IH", message, 12)
+            self.groups[group] = parse_actions(message[32 : 16 + length])
+        elif kind == wire.ROLE_REQUEST:
+            self.slave = message[11] == wire.SLAVE
+            self.send(wire.message(wire.ROLE_REPLY, xid, message[8:]))
+        elif kind not in _IGNORED:
+            self._refuse(message, wire.BAD_TYPE)
+
+    def set_port(self, number: int, up: bool) -> None:
+        reason = 2 if number in self.ports else 0
+        self.ports[number] = up
+        self.send(wire.message(wire.PORT_STATUS, 0, bytes([reason, *[0] * 7]) + self._port(number)))
+
+    def step(self) -> None:
+        """Advance the counters, and remove the rules whose time is up."""
+        self.revalidate()
+        self.age_cache()
+        now = self._network.now
+        for rule in self.tables:
+            if 0 < rule.hard <= now - rule.born:
+                self.remove(rule, wire.REMOVED_HARD)
+            elif 0 < rule.idle <= now - rule.used:
+                self.remove(rule, wire.REMOVED_IDLE)
+
+    def remove(self, rule: Rule, reason: int) -> None:
+        self.settle(rule)
+        self.tables.remove(rule)
+        self._network.rule_changed(self, rule)
+        if rule.flags & wire.SEND_FLOW_REMOVED:
+            seconds, fraction = divmod(self._network.now - rule.born, 1)
+            body = wire.REMOVED.pack(
+                rule.cookie, rule.priority, reason, rule.table, int(seconds), int(fraction * 1e9),
+                rule.idle, rule.hard, *self._counts(rule),
+            )  # fmt: skip
+            self._tell_master(wire.message(wire.FLOW_REMOVED, 0, body + rule.match.written))
+
+    def _tell_master(self, message: bytes) -> None:
+        if not self.slave:
+            self.send(message)
+
+    def _refuse(self, message: bytes, error: tuple[int, int]) -> None:
+        # OpenFlow promises only the first 64 bytes of the message that failed.
+        xid = wire.HEADER.unpack_from(message)[3]
+        self.send(wire.message(wire.ERROR, xid, struct.pack("!HH", *error) + message[:64]))
+
+    def _port(self, number: int) -> bytes:
+        name = f"s{self.dpid}" + ("" if number == wire.LOCAL else f"-eth{number}")
+        return wire.port(self.dpid, number, name, self.ports.get(number, False))
+
+    def _counts(self, rule: Rule) -> tuple[int, int]:
+        return rule.counts(self._network.now) if self.counts else (wire.ALL_ONES, wire.ALL_ONES)
+
+    def _flow_mod(self, message: bytes) -> None:
+        self.flow_mods += 1
+        cookie, mask, table, command, idle, hard, priority, out_port, flags, length = (
+            wire.FLOW_MOD_FIELDS.unpack_from(message)
+        )
+        match = fields.parse_match(message[52 : 48 + length])
+        instructions = parse_instructions(message[48 + length + -length % 8 :])
+        if command == wire.ADD:
+            rule = Rule(table, priority, match, instructions)
+            rule.cookie, rule.idle, rule.hard, rule.flags = cookie, idle, hard, flags
+            self._add(rule, message)
+            return
+        deletes = command >= wire.DELETE
+        out_port = out_port if deletes else wire.ANY
+        if command in (wire.MODIFY_STRICT, wire.DELETE_STRICT):
+            rules = [
+                rule
+                for rule in self.tables.identical(table, priority, match)
+                if not (rule.cookie ^ cookie) & mask
+                and (out_port == wire.ANY or out_port in rule.instructions.outputs())
+            ]
+        else:
+            rules = self.tables.select(table, match, cookie, mask, out_port)
+        for rule in rules:
+            if deletes:
+                self.remove(rule, wire.REMOVED_DELETED)
+                continue
+            rule.instructions = instructions
+            if flags & wire.RESET_COUNTS:
+                rule.packets = rule.bytes = 0
+            self._network.rule_changed(self, rule)
+
+    def _add(self, rule: Rule, message: bytes) -> None:
+        now = rule.born = rule.used = self._network.now
+        if same := self.tables.identical(rule.table, rule.priority, rule.match):
+            self.settle(same[0])
+            self.tables.remove(same[0])
+            if not rule.flags & wire.RESET_COUNTS:
+                rule.packets, rule.bytes = same[0].counts(now)
+        elif self.capacity is not None and len(self.tables) >= self.capacity:
+            self._refuse(message, wire.TABLE_FULL)
+            return
+        self.tables.add(rule)
+        self._network.rule_changed(self, rule)
+
+    def _multipart(self, message: bytes, xid: int) -> None:
+        kind = message[8] << 8 | message[9]
+        if kind in (wire.FLOW_STATS, wire.AGGREGATE_STATS):
+            entries = self._statistics(message, kind)
+        elif kind == wire.PORT_DESCRIPTION:
+            entries = [self._port(number) for number in (wire.LOCAL, *self.ports)]
+        else:
+            self._refuse(message, wire.BAD_MULTIPART)
+            return
+        for part in wire.multipart(kind, xid, entries):
+            self.send(part)
+
+    def _statistics(self, message: bytes, kind: int) -> list[bytes]:
+        table, out_port, cookie, mask, length = wire.FLOW_STATS_FIELDS.unpack_from(message)
+        match, now = fields.parse_match(message[52 : 48 + length]), self._network.now
+        rules = self.tables.select(table, match, cookie, mask, out_port)
+        if kind == wire.AGGREGATE_STATS:
+            sums = [sum(rule.counts(now)[unit] for rule in rules) for unit in (0, 1)]
+            return [struct.pack("!QQI4x", *sums, len(rules))]
+        self.requests += 1
+        self.entries += len(rules)
+        if self.reads is not None:
+            filters = {"port": out_port != wire.ANY, "match": match.mask, "cookie": mask}
+            way = next((name for name, used in filters.items() if used), "table")
+            self.reads.append(Read(now, way, len(rules)))
+        entries, pack = [], wire.ENTRY.pack
+        for rule in rules:
+            age, tail = now - rule.born, rule.match.written + rule.instructions.written_back
+            head = pack(
+                48 + len(tail), rule.table, int(age), int(age % 1 * 1e9), rule.priority,
+                rule.idle, rule.hard, rule.flags, rule.cookie, *self._counts(rule),
+            )  # fmt: skip
+            entries.append(head + tail)
+        return entries

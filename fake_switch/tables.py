@@ -1,0 +1,113 @@
+"""A switch's flow tables and the rules in them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fake_switch import wire
+from fake_switch.actions import Instructions
+from fake_switch.fields import Match
+
+
+class Rule:
+    """One flow entry.
+
+    Besides the packets that were added up, it can count a steady `rate` of packets of one `size`
+    from the time `since`. The benchmarks' traffic is of that kind, so no packet has to be moved.
+    """
+
+    __slots__ = (
+        "born", "bytes", "cookie", "flags", "hard", "idle", "instructions", "match", "packets",
+        "priority", "rate", "since", "size", "table", "used",
+    )  # fmt: skip
+
+    def __init__(self, table: int, priority: int, match: Match, instructions: Instructions) -> None:
+        self.table, self.priority, self.match = table, priority, match
+        self.instructions = instructions
+        self.cookie = self.idle = self.hard = self.flags = 0
+        self.packets = self.bytes = self.size = 0
+        self.born = self.used = self.rate = self.since = 0.0
+
+    def counts(self, now: float) -> tuple[int, int]:
+        """Return its packets and its bytes."""
+        steady = int(self.rate * (now - self.since))
+        return self.packets + steady, self.bytes + steady * self.size
+
+    def set_rate(self, rate: float, size: int, now: float) -> None:
+        self.packets, self.bytes = self.counts(now)
+        self.rate, self.size, self.since = rate, size, now
+
+
+class Tables:
+    """All of one switch's rules. As in Open vSwitch, there is an index by exact cookie."""
+
+    def __init__(self) -> None:
+        self._rules: dict[Rule, None] = {}
+        # By table, mask and value: the rules with that match, the highest priority first.
+        self._by_match: dict[int, dict[int, dict[int, list[Rule]]]] = {}
+        self._by_cookie: dict[int, dict[Rule, None]] = {}
+        self._cookies: tuple[list[Rule], np.ndarray] | None = None
+
+    def __iter__(self) -> Iterator[Rule]:
+        return iter(list(self._rules))
+
+    def __len__(self) -> int:
+        return len(self._rules)
+
+    def add(self, rule: Rule) -> None:
+        self._rules[rule], self._cookies = None, None
+        self._by_cookie.setdefault(rule.cookie, {})[rule] = None
+        by_value = self._by_match.setdefault(rule.table, {}).setdefault(rule.match.mask, {})
+        alike = by_value.setdefault(rule.match.value, [])
+        alike.append(rule)
+        if len(alike) > 1:
+            alike.sort(key=lambda each: -each.priority)
+
+    def remove(self, rule: Rule) -> None:
+        self._cookies = None
+        del self._rules[rule], self._by_cookie[rule.cookie][rule]
+        if not self._by_cookie[rule.cookie]:
+            del self._by_cookie[rule.cookie]
+        by_value = self._by_match[rule.table][rule.match.mask]
+        by_value[rule.match.value].remove(rule)
+        if not by_value[rule.match.value]:
+            del by_value[rule.match.value]
+
+    def look_up(self, table: int, header: int) -> Rule | None:
+        """Return the rule that a packet with these fields meets in a table."""
+        best = None
+        for mask, by_value in self._by_match.get(table, {}).items():
+            alike = by_value.get(header & mask)
+            if alike and (best is None or alike[0].priority > best.priority):
+                best = alike[0]
+        return best
+
+    def identical(self, table: int, priority: int, match: Match) -> list[Rule]:
+        """Return the rules with exactly this match and priority."""
+        return [
+            rule
+            for number in (self._by_match if table == wire.ALL_TABLES else (table,))
+            for rule in self._by_match.get(number, {}).get(match.mask, {}).get(match.value, ())
+            if rule.priority == priority
+        ]
+
+    def select(self, table: int, match: Match, cookie: int, mask: int, out_port: int) -> list[Rule]:
+        """Return the rules that a request, or a flow-mod that is not strict, names."""
+        if mask == wire.ALL_ONES:
+            rules = list(self._by_cookie.get(cookie, ()))
+        else:
+            if self._cookies is None:
+                cookies = [rule.cookie for rule in self._rules]
+                self._cookies = list(self._rules), np.array(cookies, np.uint64)
+            every, stored = self._cookies
+            fits = stored & np.uint64(mask) == np.uint64(cookie & mask)
+            rules = [every[at] for at in fits.nonzero()[0].tolist()]
+        if table != wire.ALL_TABLES:
+            rules = [rule for rule in rules if rule.table == table]
+        if match.mask:
+            rules = [rule for rule in rules if match.covers(rule.match)]
+        if out_port != wire.ANY:
+            rules = [rule for rule in rules if out_port in rule.instructions.outputs()]
+        return rules
