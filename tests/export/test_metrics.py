@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from ryu_flowsampler.devices import Device
+from tests.release.surface import busy_worlds
 from tests.support.model_network import line
 from tests.support.world import World
 
@@ -23,6 +25,18 @@ def test_promtool_finds_nothing_wrong(world):
     check = ["promtool", "check", "metrics"]
     done = subprocess.run(check, input=world.scrape(), capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_scrape_is_the_golden_file():
+    """After a change that is meant, run this with UPDATE_GOLDEN=1 and read the file's diff."""
+    golden, scrape = Path(__file__).with_name("metrics.prom"), busy_worlds()[0].scrape()
+    # The last digits of a float depend on the processor.
+    scrape = re.sub(
+        r"(?<= )\d+\.\d{5,}(e-\d+)?$", lambda n: f"{float(n[0]):.3f}", scrape, flags=re.M
+    )
+    if os.environ.get("UPDATE_GOLDEN"):
+        golden.write_text(scrape)
+    assert scrape == golden.read_text()
 
 
 def test_every_metric_is_documented(world):
