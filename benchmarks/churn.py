@@ -56,7 +56,7 @@ def main() -> int:
             world.scrape()
         if number % (flows // STAGES) == 0:
             sizes.append(resident_megabytes())
-            pairs, hosts = world.monitor.matrix.by_host.used.sum(), world.monitor.topology.hosts
+            pairs, hosts = world.monitor.matrix.by_host.used.sum(), world.monitor.network.hosts
             print(
                 f"{number:>10,} {sizes[-1]:>11.1f} {pairs:>7,} {len(hosts.by_mac):>7,}", flush=True
             )

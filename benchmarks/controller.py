@@ -14,7 +14,7 @@ from processes import say
 from report import DEFAULT_POLICY, Report
 from trial import run_trial
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 
 def positive(text: str) -> int:

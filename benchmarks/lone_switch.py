@@ -17,8 +17,7 @@ from processes import cpu_seconds
 from mininet_topos import graphs
 from mininet_topos.lab import Lab
 from mininet_topos.waiting import wait_for
-from ryu_flowsampler.network import packets
-from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow import match, packets, wire
 
 PORT = 6653
 ROUNDS, ROUND_SECONDS, SETTLE_SECONDS = 100, 0.02, 2

@@ -15,7 +15,7 @@ from processes import say
 from tables import markdown
 
 from mininet_topos.sandbox import LabError
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 POLICIES = ("last-hop", "second-order", "whittle", "balanced")
 POLL_ALL, NO_READS = "poll-all", "no reads"

@@ -13,7 +13,7 @@ from emulator.workload import Workload, host_address
 from processes import SCRAPE_SECONDS, free_port, say, sleep_until
 from sampler import Sampler, run_sampler
 
-from ryu_flowsampler.arrays import Floats
+from ryu_flowsampler.base.arrays import Floats
 
 # What the live page asks for when it opens, in export/page/snapshot.js.
 PAGE_ROUTES = (

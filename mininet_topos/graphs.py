@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import networkx as nx
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 MAX_SWITCHES = 20_000
 

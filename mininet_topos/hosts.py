@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 _SUFFIXES = ["", *string.ascii_lowercase[1:]]
 

@@ -21,7 +21,7 @@ from mininet_topos.relay import LOOPBACK, Relay
 from mininet_topos.sandbox import PRIVATE, LabError, Sandbox
 from mininet_topos.streams import Stream
 from mininet_topos.traffic import Traffic
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 Command = Union[str, Sequence[object]]
 

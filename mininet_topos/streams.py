@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 MAX_RATE = 100_000
 

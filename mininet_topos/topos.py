@@ -21,8 +21,8 @@ from mininet.topo import Topo
 
 from mininet_topos import graphs
 from mininet_topos.hosts import hosts_of
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.text import dpid_text, printable
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import dpid_text, printable
 
 
 class GraphTopo(Topo):

@@ -5,15 +5,16 @@ from __future__ import annotations
 import ipaddress
 import operator
 import re
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.export.query import Query
-from ryu_flowsampler.observing.announcing import Announcement
-from ryu_flowsampler.observing.guests import GUESTS
-from ryu_flowsampler.observing.names import Pair
+from ryu_flowsampler.export.views import Views
 from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.rules.names import Pair
+from ryu_flowsampler.sources.announced import Announcement
 
 __all__ = ["InputError", "Traffic", "announce", "matrix", "withdraw"]
 
@@ -29,11 +30,34 @@ class Traffic(NamedTuple):
     age_seconds: float | None
 
 
+class _Controller:
+    """Joins these functions to the controller. Apps load in any order, so it may come later."""
+
+    def __init__(self) -> None:
+        self.views: Views | None = None
+        self._announce: Callable[[int, Announcement | None], None] | None = None
+        self._early: dict[int, Announcement | None] = {}
+        self._lock = threading.RLock()
+
+    def attach(self, views: Views, announce: Callable[[int, Announcement | None], None]) -> None:
+        with self._lock:
+            self.views, self._announce = views, announce
+            while self._early:
+                announce(*self._early.popitem())
+
+    def tell(self, cookie: int, announcement: Announcement | None) -> None:
+        with self._lock:
+            (self._announce or self._early.__setitem__)(cookie, announcement)
+
+
+_controller = _Controller()
+
+
 def matrix(by: str = "host") -> dict[tuple[str, str], Traffic]:
     """Return the matrix by source and destination: addresses, or with `by="switch"` dpids."""
     if by not in ("host", "switch"):
         raise InputError(f"by must be host or switch, not {by!r}")
-    rows = GUESTS.views.matrix(Query(by=by, limit=None)).rows if GUESTS.views else ()
+    rows = _controller.views.matrix(Query(by=by, limit=None)).rows if _controller.views else ()
     return {(row["src"], row["dst"]): Traffic._make(map(row.get, Traffic._fields)) for row in rows}
 
 
@@ -45,12 +69,12 @@ def announce(src: str, dst: str, path: Iterable[int], cookie: int) -> None:
     dpids = tuple(_whole(dpid, "a dpid", 0, wire.ALL_ONES) for dpid in _items(path))
     if not 0 < len(dpids) <= _MAX_PATH or len(set(dpids)) < len(dpids):
         raise InputError(f"a path must list 1 to {_MAX_PATH} dpids, each once")
-    GUESTS.tell(_cookie(cookie), Announcement(Pair(_address(src), _address(dst)), dpids))
+    _controller.tell(_cookie(cookie), Announcement(Pair(_address(src), _address(dst)), dpids))
 
 
 def withdraw(cookie: int) -> None:
     """End an announcement. A cookie that is not announced is ignored."""
-    GUESTS.tell(_cookie(cookie), None)
+    _controller.tell(_cookie(cookie), None)
 
 
 def _cookie(value: int) -> int:

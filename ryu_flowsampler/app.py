@@ -10,29 +10,31 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ryu_flowsampler import memory, settings
-from ryu_flowsampler.devices import DeviceFile
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler import api
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.faults import LOG
+from ryu_flowsampler.config import settings
+from ryu_flowsampler.config.devices import DeviceFile
 from ryu_flowsampler.export.http import HttpServer
-from ryu_flowsampler.export.views import Views
-from ryu_flowsampler.forwarding.forwarder import Forwarder
-from ryu_flowsampler.monitor import Monitor
-from ryu_flowsampler.observing.guests import GUESTS
-from ryu_flowsampler.observing.observer import Observer
-from ryu_flowsampler.openflow import bridge, peers, runtime, wire
-from ryu_flowsampler.openflow.loop import Loop
+from ryu_flowsampler.monitor.monitor import Monitor
+from ryu_flowsampler.monitor.snapshot import Snapshots
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.registry import make_policy
-from ryu_flowsampler.tally import LOG
+from ryu_flowsampler.runtime import datapaths, framework, memory
+from ryu_flowsampler.runtime.loop import Loop
+from ryu_flowsampler.runtime.mode import choose_mode
 
-handler = runtime.load("controller.handler")
-ofp_event = runtime.load("controller.ofp_event")
+handler = framework.load("controller.handler")
+ofp_event = framework.load("controller.ofp_event")
 
 # Switches back off for up to 8 s between attempts to connect.
 UNMATCHED_SECONDS = 10.0
 
 
-class FlowSampler(runtime.app_class()):  # type: ignore[misc]
+class FlowSampler(framework.app_class()):  # type: ignore[misc]
+    """Loads the settings, and starts the monitor, its event loop and its HTTP server."""
+
     OFP_VERSIONS = [wire.VERSION]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -40,8 +42,8 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         try:
             self._set_up()
         except InputError as error:
-            runtime.fail(str(error))
-        bridge.install(self._loop)
+            framework.fail(str(error))
+        datapaths.install(self._loop)
         memory.tune()
 
     def _set_up(self) -> None:
@@ -53,44 +55,42 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         policy.live = True
         others = self._others()
         self._shared = bool(others)
-        mode, self._why = peers.choose_mode(chosen.mode, others, runtime.NAME)
-        driver = Observer if mode == Observer.mode else Forwarder
+        mode, self._why = choose_mode(chosen.mode, others, framework.NAME)
         secret, now = secrets.token_bytes(32), time.monotonic()
-        monitor = Monitor(chosen, policy, secret, now, driver=driver, shared=self._shared)
+        monitor = Monitor(chosen, policy, secret, now, mode, self._shared)
         self._devices = DeviceFile(chosen.devices) if chosen.devices else None
         if self._devices is not None:
-            monitor.set_devices(self._devices.devices)
+            monitor.sampler.set_devices(self._devices.devices)
         self._check_rows_at: float | None = monitor.started_at + UNMATCHED_SECONDS
         self._loop = Loop(monitor, self._watch_devices)
-        views = Views(monitor, self._loop.lock, time.monotonic)
-        self._http = HttpServer(chosen, views)
-        GUESTS.admit(views)
+        self._http = HttpServer(chosen, Snapshots(monitor, self._loop.lock, time.monotonic))
+        api._controller.attach(self._http.views, self._loop.announce)
 
     def _others(self) -> list[type]:
         """Return the classes of the other apps in the process, Ryu's own handler apart."""
-        manager = runtime.load("base.app_manager").AppManager.get_instance()
+        manager = framework.load("base.app_manager").AppManager.get_instance()
         classes = [*manager.applications_cls.values(), *manager.contexts_cls.values()]
-        ours = (type(self).__module__, f"{runtime.NAME}.controller.ofp_handler")
+        ours = (type(self).__module__, f"{framework.NAME}.controller.ofp_handler")
         return [each for each in classes if each.__module__ not in ours]
 
     def start(self) -> Any:
         super().start()
         monitor = self._loop.monitor
-        LOG.info("chose %s mode, because %s", monitor.driver.mode, self._why)
+        LOG.info("chose %s mode, because %s", monitor.mode, self._why)
         LOG.info(
             "%s mode, policy %s, epoch %g s; the matrix is at %s",
-            monitor.driver.mode, monitor.settings.policy, monitor.settings.epoch, self._http.url,
+            monitor.mode, monitor.settings.policy, monitor.settings.epoch, self._http.url,
         )  # fmt: skip
-        if runtime.GREEN or threading.current_thread() is threading.main_thread():
+        if framework.GREEN or threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: self._loop.stop())
         self._http.start()
-        return runtime.hub.spawn(self._run, runtime.hub.getcurrent())
+        return framework.hub.spawn(self._run, framework.hub.getcurrent())
 
     def _run(self, main_thread: Any) -> None:
         self._loop.run()
         LOG.info("stopped; the switches keep their rules")
-        runtime.interrupt(main_thread)
+        framework.interrupt(main_thread)
 
     def close(self) -> None:
         self._loop.stop()
@@ -107,10 +107,10 @@ class FlowSampler(runtime.app_class()):  # type: ignore[misc]
         if devices is None:
             return
         if devices.refresh():
-            monitor.set_devices(devices.devices)
+            monitor.sampler.set_devices(devices.devices)
             self._check_rows_at = max(now, monitor.started_at + UNMATCHED_SECONDS)
         monitor.devices_ok = devices.ok
-        switches = monitor.topology.switches
+        switches = monitor.network.switches
         if switches and self._check_rows_at is not None and now >= self._check_rows_at:
             self._check_rows_at = None
             if rows := devices.unmatched(switches):

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ryu_flowsampler import settings
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.text import printable
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
+from ryu_flowsampler.config import settings
 
 _FLAG = "--config-file"
 

@@ -210,6 +210,27 @@ def test_a_signal_ends_it_cleanly(tmp_path, command, number):
         assert "Traceback" not in controller.log
 
 
+BROKEN_POLICY = """
+from ryu_flowsampler.policies import IndexPolicy
+
+class Broken(IndexPolicy):
+    def index(self, n, phi, p):
+        return n
+
+    def work(self, seconds):
+        raise KeyError("a bug")
+"""
+
+
+def test_an_exception_in_the_event_loop_is_counted_and_the_epochs_go_on(tmp_path):
+    (tmp_path / "broken.py").write_text(BROKEN_POLICY)
+    settings = {"env": {"PYTHONPATH": "."}, "policy": "broken:Broken", "epoch": 0.2}
+    with Controller(tmp_path, **settings) as controller:
+        controller.wait_until_listening().wait_epochs(5)
+        assert 'kind="internal_error"} 0.0' not in controller.open("/metrics").read().decode()
+        assert controller.log.count("KeyError: 'a bug'") == 1
+
+
 STEPPED_CLOCK = """
 import time
 real, start = time.time, time.monotonic()

@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from ryu_flowsampler import devices
-from ryu_flowsampler.devices import Device, DeviceFile
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.config import devices
+from ryu_flowsampler.config.devices import Device, DeviceFile
 
 CLEAN = "dpid,name,capacity,budget,accuracy\n1,Gateway Süd,4,,1\n0x2a,Café,0.5,2.5,0.25\n"
 EXPECTED = {1: Device("Gateway Süd", 4, None, 1), 42: Device("Café", 0.5, 2.5, 0.25)}

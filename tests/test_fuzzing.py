@@ -5,11 +5,11 @@ import random
 import pytest
 
 from fake_switch.frames import BROADCAST, arp, udp
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.config.settings import load
 from ryu_flowsampler.export.query import parse_query
-from ryu_flowsampler.network import packets, probes
+from ryu_flowsampler.openflow import packets, probes
 from ryu_flowsampler.openflow.wire import Malformed
-from ryu_flowsampler.settings import load
 from tests.support.model_network import line
 from tests.support.world import World
 
@@ -112,7 +112,7 @@ def test_a_stream_may_be_cut_anywhere():
         world.stream(1, 3, 20, port=port)
     world.run(10)
     world.assert_final_totals()
-    assert not any(world.monitor.tally.faults.values())
+    assert not any(world.monitor.faults.counts.values())
 
 
 def test_settings_and_queries_are_taken_or_refused_in_one_line(tmp_path):

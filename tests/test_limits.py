@@ -122,8 +122,8 @@ def test_a_late_epoch_is_counted_and_leaves_no_backlog():
     world.run(3)
     epochs = world.monitor.epochs
     world.now += 5
-    assert not world.views.healthy()
+    assert not world.snapshots.healthy()
     world.run(1)
-    assert world.views.healthy()
+    assert world.snapshots.healthy()
     assert world.monitor.epochs - epochs == 2
     assert world.metric("epoch_overruns_total") == [5]

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.settings import FIELDS, Settings, load
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.config.settings import FIELDS, Settings, load
 
 CLEAN = "# Größe\n[DEFAULT]\nverbose = true\n[flowsampler]\nepoch = 0.5\nflow_key = 5-tuple\n"
 

@@ -19,7 +19,7 @@ from emulator.workload import Workload
 from fake_switch import frames, wire
 from fake_switch.switch import FakeSwitch
 from fake_switch.tables import Rule
-from ryu_flowsampler.arrays import Floats
+from ryu_flowsampler.base.arrays import Floats
 
 
 class Counts(NamedTuple):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.errors import InputError
 
 HOSTS_PER_SWITCH = 4
 # On a wide grid the ends of a flow are then six links apart on average: seven switches.

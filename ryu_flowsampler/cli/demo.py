@@ -21,12 +21,12 @@ from mininet_topos.lab import HTTP_PORT, Lab
 from mininet_topos.relay import LOOPBACK
 from mininet_topos.sandbox import PRIVATE, LabError
 from mininet_topos.waiting import wait_for
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.cli import demo_view, doctor
 from ryu_flowsampler.cli.demo_view import Watch
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
-from ryu_flowsampler.settings import Settings
-from ryu_flowsampler.text import printable
 
 _IDLE_TIMEOUT = 4  # short, so that the final counts come soon after the traffic stops
 _PLAIN_INTERVAL = 5  # seconds between progress lines, when the output is not a terminal

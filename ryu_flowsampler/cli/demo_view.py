@@ -14,7 +14,7 @@ from rich.text import Text
 
 from mininet_topos.controller import Controller
 from mininet_topos.traffic import Count, Pair
-from ryu_flowsampler.text import printable
+from ryu_flowsampler.base.text import printable
 
 _SUMMARY_ROWS = 20
 _SIDE_BY_SIDE_WIDTH = 80

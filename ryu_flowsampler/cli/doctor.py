@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mininet_topos.sandbox import search_path
-from ryu_flowsampler import settings
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.text import printable
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
+from ryu_flowsampler.config import settings
 
 # The clone that this package runs from, if it does.
 PROJECT = Path(__file__).resolve().parents[2]
@@ -35,6 +35,8 @@ _OPENFLOW_PORTS = (6653, 6633)
 
 
 class Finding(NamedTuple):
+    """The result of one check."""
+
     text: str
     remedy: str | None = None  # None when all is well
 

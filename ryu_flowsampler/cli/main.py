@@ -9,8 +9,8 @@ import sys
 from collections.abc import Sequence
 
 from ryu_flowsampler import __version__
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.text import printable
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
 
 # Each is a module of this package with `configure(parser)` and `run(args) -> int`. Only the one
 # named is imported: `run` must reach Ryu before anything else has opened a socket or a lock.

@@ -17,11 +17,11 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from ryu_flowsampler import settings
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
+from ryu_flowsampler.config import settings
 from ryu_flowsampler.export import formats
 from ryu_flowsampler.export.query import MAX_LIMIT
-from ryu_flowsampler.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

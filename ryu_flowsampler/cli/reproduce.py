@@ -11,11 +11,11 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 from rich.table import Table
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.simulation.claims import Claim, claims
 from ryu_flowsampler.simulation.figures import FIGURES, FULL, QUICK, Effort, Figure
 from ryu_flowsampler.simulation.plots import draw
-from ryu_flowsampler.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

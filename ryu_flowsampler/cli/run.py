@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 
-from ryu_flowsampler import settings
+from ryu_flowsampler.config import settings
 from ryu_flowsampler.config_files import plain_copy
 
 RUNTIME_FLAGS = {
@@ -54,6 +54,6 @@ def run(args: argparse.Namespace) -> int:
     for path in args.config_file:
         arguments += ["--config-file", plain_copy(path)]
 
-    from ryu_flowsampler.openflow import runtime
+    from ryu_flowsampler.runtime import framework
 
-    return runtime.run([*arguments, *args.apps], "ryu_flowsampler.app")
+    return framework.run([*arguments, *args.apps], "ryu_flowsampler.app")

@@ -11,7 +11,7 @@ import logging
 from dataclasses import fields
 from pathlib import Path
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 from ryu_flowsampler.simulation import network_inputs

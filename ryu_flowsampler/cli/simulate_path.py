@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.accuracy import path_accuracy
-from ryu_flowsampler.policies.independent import StateIndependent
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 from ryu_flowsampler.policies.theory import closed_form_cost, lower_bound
 from ryu_flowsampler.simulation.path import DEFAULT_PRECISION, MAX_DEVICES, estimate_cost
@@ -75,7 +74,7 @@ def _simulate(args: argparse.Namespace) -> dict[str, Any]:
         name = name.lower()
     options = PolicyOptions(args.draws, args.threshold, args.counter_cap, args.slack)
     policy = make_policy(name, options)
-    exact = closed_form_cost(policy, phi, p) if isinstance(policy, StateIndependent) else None
+    exact = None if policy.fixed_shares(phi, p) is None else closed_form_cost(policy, phi, p)
     if exact == np.inf:
         raise InputError(
             f"the cost of {name} is infinite here, since nothing ever reads some device: "

@@ -1,1 +1,1 @@
-"""What the controller serves: metrics, the JSON routes and the live page."""
+"""The exports: metrics, the JSON routes and the live page. They read snapshots only."""

@@ -17,13 +17,14 @@ from urllib.parse import urlsplit
 
 from prometheus_client import generate_latest
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.sockets import listen, reason
+from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export import formats
 from ryu_flowsampler.export.metrics import Collector
 from ryu_flowsampler.export.query import parse_query
 from ryu_flowsampler.export.views import Views
-from ryu_flowsampler.settings import Settings
-from ryu_flowsampler.sockets import listen, reason
+from ryu_flowsampler.monitor.snapshot import Snapshots
 
 MAX_CLIENTS, CLIENT_SECONDS = 256, 10.0
 JSON = "application/json"
@@ -44,7 +45,9 @@ _HEADERS = {
 
 
 class HttpServer:
-    def __init__(self, settings: Settings, views: Views) -> None:
+    """Accepts clients, and holds what their handlers serve."""
+
+    def __init__(self, settings: Settings, snapshots: Snapshots) -> None:
         host, port = settings.http
         self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
         try:
@@ -54,12 +57,13 @@ class HttpServer:
                 f"cannot serve http on {host}:{port} ({reason(error)}): "
                 "set http to a free port at one of this machine's addresses"
             ) from None
-        self.views, self.token, self.collector = views, settings.http_token, Collector(views)
+        self.snapshots, self.token = snapshots, settings.http_token
+        self.views, self.collector = Views(snapshots), Collector(snapshots)
         self.page = {
             f"/page/{each.name}": each for each in _PAGE.glob("*") if each.suffix in _TYPES
         }
         self.page["/"] = _PAGE / "index.html"
-        # Oldest first.
+        # The clients are kept in the order in which they came.
         self._clients: dict[socket.socket, None] = {}
         self._open = True
 
@@ -95,6 +99,8 @@ class HttpServer:
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers one client's request."""
+
     server: Any
     timeout = CLIENT_SECONDS
     server_version, sys_version = "flowsampler", ""
@@ -114,7 +120,7 @@ class _Handler(BaseHTTPRequestHandler):
             file = server.page[path]
             self._reply(f"{_TYPES[file.suffix]}; charset=utf-8", [file.read_bytes()])
         elif path == "/healthz":
-            healthy = server.views.healthy()
+            healthy = server.snapshots.healthy()
             status = HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE
             self._reply("text/plain", ["ok\n" if healthy else "epochs have stopped\n"], status)
         elif not self._authorised(server.token):

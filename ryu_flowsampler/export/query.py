@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from urllib.parse import parse_qsl
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 DEFAULT_LIMIT, MAX_LIMIT = 10_000, 100_000
 _CHOICES = {"by": ("host", "switch"), "sort": ("bytes", "rate"), "format": ("json", "csv")}
@@ -13,6 +13,8 @@ _CHOICES = {"by": ("host", "switch"), "sort": ("bytes", "rate"), "format": ("jso
 
 @dataclass(frozen=True)
 class Query:
+    """The parameters of a request for a list."""
+
     by: str = "host"
     sort: str = "bytes"
     format: str = "json"

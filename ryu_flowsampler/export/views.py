@@ -1,237 +1,136 @@
-"""The monitor's state as the API gives it.
-
-Arrays are copied under the lock. Rows are made from them afterwards and lazily, so that a long
-answer is written in pieces, between which the event loop runs.
-"""
+"""The JSON routes' answers. Rows are made lazily, so a long answer is written in pieces."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ryu_flowsampler import __version__
-from ryu_flowsampler.arrays import Floats, Ints
-from ryu_flowsampler.export.figures import Figures
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.export.query import Query
-from ryu_flowsampler.monitor import Monitor
-from ryu_flowsampler.sampling.flows import BYTES, PACKETS, Flow
+from ryu_flowsampler.monitor.snapshot import Row, Snapshots, fairness, figures
 
-Row = dict[str, Any]
+# A measured figure is rounded to three decimals, unless it is named here. None leaves it as it is.
+_DECIMALS = {"loss": 4, "round_trip_seconds": 6, "capacity": None, "budget": None}
+_STATUS = (
+    "uptime_seconds", "epochs", "overruns", "links", "hosts", "flows", "unreadable_flows",
+    "max_age_seconds", "accuracy", "cost", "caps_reached",
+)  # fmt: skip
 
 
 class Listing(NamedTuple):
+    """One page of a list: its name, its length before paging, and what else the answer holds."""
+
     name: str
     total: int
     rows: Iterable[Row]
-    # Whatever else the answer holds.
     beside: Row = {}
 
 
 class Views:
-    def __init__(
-        self, monitor: Monitor, lock: AbstractContextManager[Any], clock: Callable[[], float]
-    ) -> None:
-        self.monitor, self.lock, self.clock = monitor, lock, clock
-        self.figures = Figures(monitor)
+    """Filters, sorts and pages snapshots, with one method for each route."""
 
-    def healthy(self) -> bool:
-        return self.clock() - self.monitor.last_epoch_at < 3 * self.monitor.settings.epoch + 2
+    def __init__(self, snapshots: Snapshots) -> None:
+        self._snapshots = snapshots
 
     def matrix(self, query: Query) -> Listing:
-        monitor, by_switch = self.monitor, query.by == "switch"
-        pairs = monitor.matrix.by_edge if by_switch else monitor.matrix.by_host
-        with self.lock:
-            unreadable = monitor.sampler.scheduler.unreadable()
-            cells = monitor.matrix.cells(pairs, self.figures.rates(), unreadable, self.clock())
-            rows, keys = np.flatnonzero(pairs.used), pairs.keys.copy()
-            names = {each.label: each.name for each in monitor.topology.switches.values()}
-        if query.filters:
-            named = (
-                (lambda key: "\n".join(names.get(end, "") for end in key)) if by_switch else None
-            )
-            rows = rows[
-                np.array(
-                    [
-                        query.admits(*keys[row], named(keys[row]) if named else "")
-                        for row in rows.tolist()
-                    ],
-                    bool,
-                )
-            ]
+        by_switch = query.by == "switch"
+        rows, keys, cells, names = self._snapshots.pairs(by_switch)
         rate = np.where(cells.unreadable > 0, math.nan, cells.rate)
+
+        def admits(row: int) -> bool:
+            return query.admits(*keys[row], "\n".join(names.get(end, "") for end in keys[row]))
 
         def made(row: int) -> Row:
             src, dst = keys[row]
             ends = {"src": src, "dst": dst}
             if by_switch:
                 ends.update(src_name=names.get(src, src), dst_name=names.get(dst, dst))
-            figures = _figures(cells.totals[:, row], rate[row], cells.age[row])
-            return {
-                **ends,
-                **figures,
-                "flows": int(cells.flows[row]),
-                "unreadable": int(cells.unreadable[row]),
-            }
+            counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
+            return {**ends, **figures(cells.totals[:, row], rate[row], cells.age[row]), **counts}
 
-        page = _ranked(rows, cells.totals[BYTES], rate, query)
-        return Listing("pairs", len(rows), map(made, page.tolist()))
+        return _ranked("pairs", rows, cells.totals[0], rate, query, admits, made)
 
     def flows(self, query: Query) -> Listing:
-        table = self.monitor.flows
-        with self.lock:
-            rows, rate = table.active_rows(), self.figures.rates()
-            rate[self.monitor.sampler.scheduler.unreadable()] = math.nan
-            if query.filters:
-                wanted = [query.admits(*table.objects[row].ends[:2]) for row in rows.tolist()]
-                rows = rows[np.array(wanted, bool)]
-            page = _ranked(rows, table.total[BYTES], rate, query)
-            chosen = [table.objects[row] for row in page.tolist()]
-        return Listing("flows", len(rows), self._flow_rows(chosen, rate))
+        rows, flows, size, rate, describe = self._snapshots.flows()
 
-    def _flow_rows(self, chosen: list[Flow], rate: Floats) -> Iterator[Row]:
-        table = self.monitor.flows
-        for flow in chosen:
-            with self.lock:
-                if table.objects.get(flow.row) is not flow:
-                    continue
-                protocol, src_port, dst_port = flow.transport or (None, None, None)
-                at, age = table.read_at[flow.row], self.clock() - table.time[flow.row]
-                route = flow.route or flow.path
-                reads = dict(zip(flow.path, table.hops.reads[table.hop_rows(flow)].tolist()))
-                row = {
-                    "id": flow.id,
-                    "src": flow.ends.src,
-                    "dst": flow.ends.dst,
-                    "protocol": protocol,
-                    "src_port": src_port,
-                    "dst_port": dst_port,
-                    "path": [switch.label for switch in route],
-                    "reads": [reads.get(switch, 0) for switch in route],
-                    "read_at": flow.path[at].label if at >= 0 else None,
-                    "readable": not math.isnan(rate[flow.row]),
-                    **_figures(table.total[:, flow.row], rate[flow.row], max(age, 0)),
-                }
-            yield row
+        def made(row: int) -> Row:
+            flow = flows[row]
+            transport = zip(("protocol", "src_port", "dst_port"), flow.transport or (None,) * 3)
+            ends = {"id": flow.id, "src": flow.ends.src, "dst": flow.ends.dst}
+            return {**ends, **dict(transport), **describe(row)}
+
+        def admits(row: int) -> bool:
+            return query.admits(*flows[row].ends[:2])
+
+        return _ranked("flows", rows, size, rate, query, admits, made)
 
     def switches(self, query: Query) -> Listing:
-        monitor, load, epoch = self.monitor, self.monitor.load, self.monitor.settings.epoch
-        with self.lock:
-            figures, counters = self.figures.switches(), monitor.sampler.scheduler.counters()
-            hosts, known = monitor.topology.hosts.count_by_switch(), monitor.topology.switches
-            rows = [
-                {
-                    "dpid": switch.label,
-                    "name": switch.name,
-                    "connected": switch.channel is not None,
-                    "responsive": switch.channel is not None and switch.responsive,
-                    "counter": int(counters[switch.index]),
-                    "requests": int(load.requests[switch.index]),
-                    "entries_read": int(load.entries[switch.index]),
-                    "extra_requests": int(load.extra[switch.index]),
-                    "load": _number(figures.load[switch.index]),
-                    "last_hop_load": _number(figures.last_hop_flows[switch.index] / epoch),
-                    "poll_all_load": _number(figures.flows[switch.index] / epoch),
-                    "capacity": switch.device.capacity,
-                    "budget": switch.device.budget,
-                    "control_bytes": switch.bytes_sent + switch.bytes_received,
-                    "round_trip_seconds": _number(switch.round_trip, 6),
-                    "hosts": hosts[switch],
-                }
-                for switch in map(known.__getitem__, sorted(known)[query.page])
-            ]
-            return Listing("switches", len(known), rows)
+        return _paged("switches", self._snapshots.switches(), query)
 
     def links(self, query: Query) -> Listing:
-        topology, loss = self.monitor.topology, self.monitor.loss
-        with self.lock:
-            rates, flows = self.figures.link_traffic()
-            lost, links = np.where(loss.known, loss.loss, math.nan), list(topology.links.values())
-            borders = [
-                {"dpid": switch.label, "port": port.number, "domain": port.border}
-                for switch in topology.switches.values()
-                for port in switch.ports.values()
-                if port.border
-            ]
-        links.sort(key=lambda link: (link.src.switch.dpid, link.src.number))
-        rows = (
-            {
-                "src": link.src.switch.label,
-                "src_port": link.src.number,
-                "dst": link.dst.switch.label,
-                "dst_port": link.dst.number,
-                "loss": _number(lost[link.index], 4),
-                "bytes_per_second": _number(rates[link.index]),
-                "flows": int(flows[link.index]),
-            }
-            for link in links[query.page]
-        )
-        return Listing("links", len(links), rows, {"borders": borders})
+        listing = _paged("links", self._snapshots.links(with_traffic=True), query)
+        return listing._replace(beside={"borders": self._snapshots.borders()})
 
     def unattributed(self, query: Query) -> Listing:
-        with self.lock:
-            rules = self.monitor.driver.unattributed()
-        return Listing("rules", len(rules), rules[query.page])
+        return _paged("rules", self._snapshots.unattributed(), query)
 
     def status(self) -> Row:
-        monitor, settings, topology = self.monitor, self.monitor.settings, self.monitor.topology
-        with self.lock:
-            now, figures, plan = self.clock(), self.figures.switches(), monitor.sampler.plan
-            carried = monitor.matrix.by_edge.carried_rates(now).sum()
-            loads = {
-                "load": figures.load,
-                "last_hop_load": figures.last_hop_flows / settings.epoch,
-                "poll_all_load": figures.flows / settings.epoch,
-            }
-            return {
-                "version": __version__,
-                "mode": monitor.driver.mode,
-                "policy": settings.policy,
-                "domain": settings.domain,
-                "epoch_seconds": settings.epoch,
-                "rate_window_seconds": settings.window,
-                "uptime_seconds": _number(now - monitor.started_at),
-                "epochs": monitor.epochs,
-                "overruns": monitor.overruns,
-                "switches": sum(each.channel is not None for each in topology.switches.values()),
-                "links": len(topology.links),
-                "hosts": len(topology.hosts.by_mac),
-                "flows": monitor.tracker.active,
-                "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
-                "bytes_per_second": _number(self.figures.rates().sum() + carried),
-                "max_age_seconds": _number(self.figures.max_age(now)),
-                "fairness": _number(figures.fairness),
-                "accuracy": _number(plan.accuracy) if plan else None,
-                "cost": _number(plan.cost) if plan else None,
-                **{
-                    name: {"busiest": _number(each.max(initial=0)), "total": _number(each.sum())}
-                    for name, each in loads.items()
-                },
-                "caps_reached": monitor.tally.caps_reached(now),
-            }
+        summary, switches = self._snapshots.summary(), self._snapshots.switches()
+        settings = summary["settings"]
+        measured = {
+            "switches": sum(each["connected"] for each in switches),
+            **{name: summary[name] for name in _STATUS},
+            "bytes_per_second": self._snapshots.bytes_per_second(),
+            "fairness": fairness(switches),
+        }
+        for name in ("load", "last_hop_load", "poll_all_load"):
+            loads = [each[name] for each in switches]
+            measured[name] = _rounded(
+                {"busiest": max(loads, default=0.0), "total": sum(loads, 0.0)}
+            )
+        return {
+            "version": __version__,
+            "mode": summary["mode"],
+            "policy": settings.policy,
+            "domain": settings.domain,
+            "epoch_seconds": settings.epoch,
+            "rate_window_seconds": settings.window,
+            **_rounded(measured),
+        }
 
 
-def _ranked(rows: Ints, size: Floats, rate: Floats, query: Query) -> Ints:
-    """Return the query's page of the rows, the largest first."""
+def _paged(name: str, rows: list[Row], query: Query) -> Listing:
+    return Listing(name, len(rows), map(_rounded, rows[query.page]))
+
+
+def _ranked(
+    name: str,
+    rows: Ints,
+    size: Floats,
+    rate: Floats,
+    query: Query,
+    admits: Callable[[int], bool],
+    made: Callable[[int], Row],
+) -> Listing:
+    """Return the query's page of the rows that it admits, the largest first."""
+    if query.filters:
+        rows = rows[np.array([admits(row) for row in rows.tolist()], bool)]
     key = -(np.nan_to_num(rate[rows], nan=-1) if query.sort == "rate" else size[rows])
-    end = query.page.stop
+    total, end = len(rows), query.page.stop
     if end is not None and 0 < end < len(rows):
         top = key <= np.partition(key, end - 1)[end - 1]
         rows, key = rows[top], key[top]
-    return rows[np.argsort(key, kind="stable")][query.page]
+    page = rows[np.argsort(key, kind="stable")][query.page]
+    return Listing(name, total, (_rounded(made(row)) for row in page.tolist()))
 
 
-def _figures(totals: Floats, rate: float, age: float) -> Row:
-    return {
-        "bytes": round(totals[BYTES]),
-        "packets": round(totals[PACKETS]),
-        "bytes_per_second": _number(rate),
-        "age_seconds": _number(age),
-    }
-
-
-def _number(value: float, digits: int = 3) -> float | None:
-    return round(float(value), digits) if math.isfinite(value) else None
+def _rounded(row: Row) -> Row:
+    """JSON has no nan, so a figure that is not known becomes null."""
+    for name, value in row.items():
+        if type(value) is float and (decimals := _DECIMALS.get(name, 3)):
+            row[name] = round(value, decimals) if math.isfinite(value) else None
+    return row

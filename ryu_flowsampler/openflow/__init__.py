@@ -1,1 +1,1 @@
-"""The OpenFlow 1.3 wire format, and the connections that carry it."""
+"""The codecs for OpenFlow 1.3 messages, Ethernet frames and link probes. They hold no state."""

@@ -12,6 +12,7 @@ from ryu_flowsampler.openflow.wire import Malformed
 _FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
 _FLOW_REMOVED = struct.Struct("!8xQHBBIIHHQQ")
 _PORT = struct.Struct("!I12x16sII24x")
+PORT_SIZE = _PORT.size
 _TWO_SHORTS = struct.Struct("!HH")
 _MULTIPART = struct.Struct("!8xHH4x")
 _ERROR = struct.Struct("!8xHH")
@@ -21,12 +22,14 @@ _LONE_IN_PORT = struct.pack("!HH", 1, 12) + match.field(match.IN_PORT, bytes(4))
 
 
 class PortState(NamedTuple):
+    """A port, as its switch describes it."""
+
     number: int
     name: str
     up: bool
 
 
-class Rule(NamedTuple):
+class Entry(NamedTuple):
     """One entry of a statistics reply or a flow-removed message."""
 
     table: int
@@ -39,6 +42,11 @@ class Rule(NamedTuple):
     duration: float
     packets: int
     bytes: int
+
+    @property
+    def counts(self) -> tuple[int, int] | None:
+        """Its bytes and packets, unless the switch cannot count them."""
+        return None if wire.ALL_ONES in (self.bytes, self.packets) else (self.bytes, self.packets)
 
 
 class Refusal(NamedTuple):
@@ -82,19 +90,20 @@ def packet_in(data: bytes) -> tuple[int, bytes]:
     return int.from_bytes(port[0], "big"), data[end + 2 :]
 
 
-def flow_removed(data: bytes) -> tuple[Rule, int]:
+def flow_removed(data: bytes) -> tuple[Entry, int]:
     """Return the rule with its final counts, and the reason that it was removed."""
     cookie, priority, reason, table, seconds, nanos, idle, hard, *counts = unpack(
         _FLOW_REMOVED, data
     )
     fields, _ = match.cut(data, _FLOW_REMOVED.size)
     duration = seconds + nanos * 1e-9
-    return Rule(table, priority, cookie, fields, b"", idle, hard, duration, *counts), reason
+    return Entry(table, priority, cookie, fields, b"", idle, hard, duration, *counts), reason
 
 
-def port_status(data: bytes) -> tuple[PortState, bool]:
-    """Return the port, and whether it was deleted."""
-    return _port(data, 16), data[8] == 1
+def port_status(data: bytes) -> PortState:
+    """Return the port. One that was deleted counts as down."""
+    port = _port(data, 16)
+    return port._replace(up=port.up and data[8] != 1)
 
 
 def multipart(data: bytes) -> tuple[int, bool, bytes]:
@@ -113,7 +122,7 @@ def _port(data: bytes, start: int) -> PortState:
     return PortState(number, text, not (config | state) & 1)
 
 
-def rules(body: bytes) -> Iterator[Rule]:
+def entries(body: bytes) -> Iterator[Entry]:
     start = 0
     while start < len(body):
         length, table, seconds, nanos, priority, idle, hard, _, cookie, *counts = unpack(
@@ -124,7 +133,7 @@ def rules(body: bytes) -> Iterator[Rule]:
             raise Malformed("an entry runs past its reply")
         fields, end = match.cut(entry, _FLOW_STATS.size)
         duration = seconds + nanos * 1e-9
-        yield Rule(table, priority, cookie, fields, entry[end:], idle, hard, duration, *counts)
+        yield Entry(table, priority, cookie, fields, entry[end:], idle, hard, duration, *counts)
         start += length
 
 

@@ -1,143 +1,122 @@
-"""Reads by exact cookie, built and decoded in bulk.
-
-Replies to these are nearly all alike: one entry each, and one of a few lengths. So a run of equal
-replies is cut from the stream whole, and all runs of one length become one numpy array.
-"""
+"""Flow statistics requests and their replies, built and decoded in bulk with numpy."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ryu_flowsampler.arrays import Ints
-from ryu_flowsampler.openflow import messages, wire
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.openflow import wire
 
-_TEMPLATE = wire.message(wire.MULTIPART_REQUEST, 0, wire.flow_stats_query(0, wire.ALL_ONES))
+_TEMPLATE = wire.message(wire.MULTIPART_REQUEST, 0, wire.flow_stats_query())
 REQUEST_SIZE = len(_TEMPLATE)
 _REQUEST = np.dtype(
-    {"names": ["xid", "cookie"], "formats": [">u4", ">u8"], "offsets": [4, 32], "itemsize": 56}
-)
-_HEAD_SIZE, _LEAST_ENTRY = 16, 56
-_REPLY = {
-    "xid": (">u4", 4),
-    "kind": (">u2", 8),
-    "flags": (">u2", 10),
-    "entry_length": (">u2", 16),
-    "seconds": (">u4", 20),
-    "nanos": (">u4", 24),
-    "cookie": (">u8", 40),
-    "packets": (">u8", 48),
-    "bytes": (">u8", 56),
-}
-
-# One entry of a reply. A part with no entry has a row too, with `present` false, since it may be
-# the `last` part of its reply.
-ANSWER = np.dtype(
     [
-        ("xid", "i8"),
-        ("switch", "i8"),
-        ("received", "f8"),
-        ("duration", "f8"),
-        ("cookie", "u8"),
-        ("packets", "u8"),
-        ("bytes", "u8"),
-        ("present", "?"),
-        ("last", "?"),
-    ],
-    align=True,
+        ("head", "V4"),
+        ("xid", ">u4"),
+        ("filters", "V24"),
+        ("cookie", ">u8"),
+        ("mask", ">u8"),
+        ("match", "V8"),
+    ]
 )
+# Replies and entries are whole 8-byte words. These are a reply's head and the shortest entry.
+_HEAD_WORDS, _LEAST_ENTRY_WORDS = 2, 7
+# No reply of one entry is longer than this.
+_SHORT_REPLY = 256
 
 
-def requests(xids: Ints, cookies: np.ndarray) -> bytearray:
-    """Return one request for each cookie, REQUEST_SIZE bytes apart."""
+class Replies(NamedTuple):
+    """Replies, or parts of them. `last` marks those that no further part follows."""
+
+    xid: Ints
+    switch: Ints
+    received: Floats
+    last: Flags
+
+
+class Entries(NamedTuple):
+    """The entries of some Replies. `reply` says which one each came in."""
+
+    reply: Ints
+    cookie: np.ndarray
+    duration: Floats
+    packets: np.ndarray
+    bytes: np.ndarray
+
+
+def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
+    """Return one request for each cookie and mask, REQUEST_SIZE bytes apart."""
     data = bytearray(_TEMPLATE) * len(xids)
     view = np.frombuffer(data, _REQUEST)
-    view["xid"], view["cookie"] = xids, cookies
+    view["xid"], view["cookie"], view["mask"] = xids, cookies, masks
     return data
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_SHORT_REPLY)
 def _run_pattern(length: int) -> re.Pattern[bytes]:
     head = wire.HEADER.pack(wire.VERSION, wire.MULTIPART_REPLY, length, wire.TAG_READ << 24)[:5]
     return re.compile(b"(?:%s.{%d})+" % (re.escape(head), length - len(head)), re.DOTALL)
 
 
-@dataclass
-class _Runs:
-    """Replies of one length, and each run's count, switch and time of arrival."""
-
-    data: bytearray = field(default_factory=bytearray)
-    counts: list[int] = field(default_factory=list)
-    switches: list[int] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)
-
-
-class Replies:
+class ReplyBuffer:
     """Collects replies as they come, and decodes them together."""
 
     def __init__(self) -> None:
         self.waiting = 0
-        self._runs: dict[int, _Runs] = defaultdict(_Runs)
+        self._data = bytearray()
+        # For each run of replies of one length: that length, their number, the switch, the time.
+        self._runs: list[tuple[int, int, int, float]] = []
 
     def cut(self, data: bytes, start: int, length: int, switch: int, now: float) -> int:
-        """Keep the run of replies of this length at `start`, and return where it ends."""
-        run = _run_pattern(length).match(data, start)
-        assert run, "the caller has seen one whole reply here"
-        kept, end = self._runs[length], run.end()
-        count = (end - start) // length
-        kept.data += run[0]
-        kept.counts.append(count)
-        kept.switches.append(switch)
-        kept.times.append(now)
-        self.waiting += count
+        """Keep the reply at `start`, and any of its length that follow. Return where they end."""
+        run = _run_pattern(length).match(data, start) if length <= _SHORT_REPLY else None
+        end = run.end() if run else start + length
+        self._data += memoryview(data)[start:end]
+        self._runs.append((length, (end - start) // length, switch, now))
+        self.waiting += (end - start) // length
         return end
 
-    def decode(self) -> tuple[np.ndarray, int]:
-        """Return the ANSWER rows of all that was kept, and the number of malformed replies."""
-        answers, plain = np.zeros(self.waiting, ANSWER), np.zeros(self.waiting, bool)
-        others, malformed = [], 0
-        while self._runs:
-            length, kept = self._runs.popitem()
-            rows = slice(self.waiting - sum(kept.counts), self.waiting)
-            some, self.waiting = answers[rows], rows.start
-            some["switch"] = np.repeat(kept.switches, kept.counts)
-            some["received"] = np.repeat(kept.times, kept.counts)
-            plain[rows] = _decode_plain(kept.data, length, some)
-            for at in np.flatnonzero(~plain[rows]).tolist():
-                reply = bytes(kept.data[at * length : (at + 1) * length])
-                try:
-                    others.append(_decode_one(reply, some[at]))
-                except wire.Malformed:
-                    malformed += 1
-        return answers if plain.all() else np.concatenate([answers[plain], *others]), malformed
+    def decode(self) -> tuple[Replies, Entries, int]:
+        """Return all that was kept, and the number of malformed replies, which are left out."""
+        words, runs = np.frombuffer(self._data, ">u8"), np.array(self._runs)
+        self._data, self._runs, self.waiting = bytearray(), [], 0
+        run = np.repeat(np.arange(len(runs)), runs[:, 1].astype(int))
+        length = (runs[:, 0].astype(int) // 8)[run]
+        end = np.cumsum(length)
+        xid, head = (words.take(end - length + word).astype(np.int64) for word in (0, 1))
+        good = head >> 48 == wire.STATS_FLOW
+        reply, at = _find_entries(words, end - length + _HEAD_WORDS, end, good)
+        replies = Replies(
+            xid[good] & 0xFFFFFFFF,
+            runs[:, 2].astype(int)[run[good]],
+            runs[:, 3][run[good]],
+            head[good] >> 32 & wire.REPLY_MORE == 0,
+        )
+        first, second, cookie, packets, size = (
+            words.take(at + word).astype(np.uint64) for word in (0, 1, 3, 4, 5)
+        )
+        duration = (first & np.uint64(0xFFFFFFFF)) + (second >> np.uint64(32)) * 1e-9
+        entries = Entries((np.cumsum(good) - 1)[reply], cookie, duration, packets, size)
+        return replies, entries, len(good) - len(replies.xid)
 
 
-def _decode_plain(data: bytearray, length: int, answers: np.ndarray) -> np.ndarray:
-    """Fill in the replies that have exactly one entry, and return which those are."""
-    if length < _HEAD_SIZE + _LEAST_ENTRY:
-        return np.zeros(len(answers), bool)
-    formats, offsets = zip(*_REPLY.values())
-    layout = {"names": list(_REPLY), "formats": formats, "offsets": offsets, "itemsize": length}
-    view: np.ndarray = np.frombuffer(data, np.dtype(layout))  # type: ignore[call-overload]
-    for name in ("xid", "cookie", "packets", "bytes"):
-        answers[name] = view[name]
-    answers["duration"] = view["seconds"] + view["nanos"] * 1e-9
-    answers["present"] = True
-    answers["last"] = view["flags"] & wire.REPLY_MORE == 0
-    return (view["kind"] == wire.STATS_FLOW) & (view["entry_length"] == length - _HEAD_SIZE)
-
-
-def _decode_one(reply: bytes, source: np.void) -> np.ndarray:
-    kind, more, body = messages.multipart(reply)
-    if kind != wire.STATS_FLOW:
-        raise wire.Malformed("a read was answered with other statistics")
-    head = (wire.HEADER.unpack_from(reply)[3], source["switch"], source["received"])
-    rows = [
-        (*head, rule.duration, rule.cookie, rule.packets, rule.bytes, True, not more)
-        for rule in messages.rules(body)
-    ]
-    return np.array(rows or [(*head, 0.0, 0, 0, 0, False, not more)], ANSWER)
+def _find_entries(words: np.ndarray, at: Ints, end: Ints, good: Flags) -> tuple[Ints, Ints]:
+    """Return each entry's reply and first word. A reply that is malformed stops being `good`."""
+    # Entries differ in length, so all the replies are stepped through side by side.
+    reply = np.flatnonzero(good & (at < end))
+    at, end, found = at[reply], end[reply], [(reply[:0], reply[:0])]
+    while len(reply):
+        found.append((reply, at))
+        size = (words.take(at) >> np.uint64(48)).astype(np.int64)
+        at = at + (size >> 3)
+        fits = (size & 7 == 0) & (size >= 8 * _LEAST_ENTRY_WORDS) & (at <= end)
+        good[reply[~fits]] = False
+        more = fits & (at < end)
+        reply, at, end = reply[more], at[more], end[more]
+    reply, at = map(np.concatenate, zip(*found))
+    return reply[good[reply]], at[good[reply]]

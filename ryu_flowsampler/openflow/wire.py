@@ -34,7 +34,7 @@ ALL_ONES = 0xFFFFFFFFFFFFFFFF
 EMPTY_MATCH = struct.pack("!HH4x", 1, 4)
 
 # An xid's top byte says whose reply it is. Ryu's own xids count up from zero and stay far below.
-TAG_READ, TAG_QUESTION, TAG_COMMAND = 0xF5, 0xF6, 0xF7
+TAG_READ, TAG_REQUEST, TAG_COMMAND = 0xF5, 0xF6, 0xF7
 SERIAL_MASK = 0xFFFFFF
 COMMAND_XID = TAG_COMMAND << 24
 

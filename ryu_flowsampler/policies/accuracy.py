@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from math import isnan
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 PREFERENCES = ("destination", "ends", "nearest", "loss")
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.balanced_blocks import Blocks
 from ryu_flowsampler.policies.balanced_prices import LimitSearch, PriceSearch
 from ryu_flowsampler.policies.balanced_rounding import Candidates, Rounding
@@ -26,25 +26,24 @@ _LEAST_SLACK = 0.01
 
 
 class Balanced(StateIndependent):
-    """The scheduler calls `assign`. `shares` is the same aim on a path that meets no other."""
+    """Spreads load evenly. `fixed_shares` has the same aim, on a path that meets no other."""
 
+    plans_jointly = True
     _solver: _Solver | None = None
 
-    def assign(
+    def plan_epoch(
         self, paths: Paths, capacity: Floats, budget: Floats, room: Ints, rng: np.random.Generator
     ) -> Ints:
-        """Return a hop for each flow, within each switch's `room` as far as may be."""
         if self._solver is None or self._solver.switches != len(capacity):
             self._solver = _Solver(paths, len(capacity))
         self._solver.advance(paths, capacity, budget, self._headroom())
         return self._solver.draw(room, rng)
 
-    def count_extra(self, switch: int, entries: int) -> None:
-        """Take note of a read outside the policy, so that the next ones make up for it."""
+    def note_extra_read(self, switch: int, entries: int) -> None:
         if self._solver is not None and switch < self._solver.switches:
             self._solver.rounding.count_extra(switch, entries)
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         most = self._headroom() / phi.shape[-1]
         rank = np.argsort(np.argsort(-phi[..., ::-1], kind="stable"))[..., ::-1]
         return np.clip(1 - rank * most, 0, most)
@@ -54,7 +53,7 @@ class Balanced(StateIndependent):
 
 
 class _Solver:
-    """What is carried from one epoch to the next."""
+    """The prices and debts that are kept from one epoch to the next."""
 
     _candidates: Candidates
     _target: Floats

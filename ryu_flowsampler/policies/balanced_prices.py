@@ -13,7 +13,7 @@ import itertools
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.balanced_blocks import Blocks, Split
 
 _LIMIT_STEPS = 30
@@ -114,7 +114,7 @@ class PriceSearch:
         #: Whether the loads are still far from what they should be.
         self.rough = True
         self._keenness = _FIRST_KEENNESS
-        self._price = self._anchor = np.zeros(switches)
+        self._price = self._plain_price = np.zeros(switches)
         self._run = 0
 
     def advance(self, blocks: Blocks, ceiling: Floats, steps: int, rough_steps: int) -> Split:
@@ -137,12 +137,12 @@ class PriceSearch:
         if self.settled:
             return
 
-        anchor = self._price + step
-        velocity = anchor - self._anchor
+        plain_price = self._price + step
+        velocity = plain_price - self._plain_price
         self._run = 0 if (step * velocity * split.load).sum() < 0 else self._run + 1
-        price = np.clip(anchor + velocity * self._run / (self._run + 3), 0, highest)
+        price = np.clip(plain_price + velocity * self._run / (self._run + 3), 0, highest)
         scale = 1.0
         if sharpen < 0.5 or (sharpen >= _SHARPENING and step.max() < _SHARPEN_BELOW):
             scale = min(sharpen, _SHARPENING)
-        self._price, self._anchor = price * scale, anchor * scale
+        self._price, self._plain_price = price * scale, plain_price * scale
         self._keenness *= scale

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.arrays import Floats, Ints, spans
+from ryu_flowsampler.base.arrays import Floats, Ints, spans
 from ryu_flowsampler.policies.paths import Paths
 
 # Hops with a smaller share are left out.
@@ -37,6 +37,8 @@ class Candidates:
 
 
 class Rounding:
+    """Draws each epoch's reads, and keeps each switch's debt."""
+
     def __init__(self, switches: int) -> None:
         self._debt = np.zeros(switches)
         self._extra = 0.0

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.policies.paths import Paths
 
 # The paper's formulas divide by 1 - p or vanish at p = 1, so they are given this in its place.
 ALMOST_ONE = 1 - 1e-9
@@ -48,6 +49,17 @@ class Policy:
     #: Set by the controller, where `choose` must return at once and leave slow jobs to `work`.
     live = False
 
+    # The members below are for the built-in policies, and are not public.
+
+    #: It reads every switch of a path and not one, so `choose` is never called.
+    reads_every_hop = False
+    #: It stands for the monitors in use today, so no audits are added to its reads.
+    is_baseline = False
+    #: It picks all flows' reads jointly, so `plan_epoch` is called in the place of `choose`.
+    plans_jointly = False
+    #: It looks small counters up in tables, and ranks by its `ranking_policy` beyond them.
+    has_state_tables = False
+
     def __init__(self, options: PolicyOptions | None = None) -> None:
         self.options = options or PolicyOptions()
 
@@ -57,6 +69,29 @@ class Policy:
 
     def work(self, seconds: float) -> None:
         """Spend up to about `seconds` on slow jobs. The controller calls this between epochs."""
+
+    @property
+    def ranking_policy(self) -> IndexPolicy | None:
+        """The policy whose index ranks the switches for this one, if there is one."""
+        return None
+
+    @property
+    def chooses_by_index(self) -> bool:
+        """Whether `choose` is known to take the greatest index and to do nothing else."""
+        return False
+
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats | None:
+        """Return each switch's chance of a read, if that does not depend on the counters."""
+        return None
+
+    def plan_epoch(
+        self, paths: Paths, capacity: Floats, budget: Floats, room: Ints, rng: np.random.Generator
+    ) -> Ints:
+        """Return a hop for each flow, within each switch's `room` as far as may be."""
+        raise NotImplementedError
+
+    def note_extra_read(self, switch: int, entries: int) -> None:
+        """Take note of a read outside the policy, so that later picks can make up for it."""
 
 
 class IndexPolicy(Policy):
@@ -68,6 +103,14 @@ class IndexPolicy(Policy):
     def index(self, n: Ints, phi: Floats, p: Floats) -> Floats:
         """Return how much each switch deserves a read, element by element."""
         raise NotImplementedError
+
+    @property
+    def ranking_policy(self) -> IndexPolicy:
+        return self
+
+    @property
+    def chooses_by_index(self) -> bool:
+        return type(self).choose is IndexPolicy.choose
 
     def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
         return n.shape[1] - 1 - np.argmax(self.index(n, phi, p)[:, ::-1], axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.base import ALMOST_ONE, Policy
 
 
@@ -14,21 +14,20 @@ class StateIndependent(Policy):
     uses_counters = False
     uses_p = False
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
-        """Return each switch's chance of being drawn. The last axis is the path."""
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         raise NotImplementedError
 
     def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
         if (phi == phi[:1]).all() and (p == p[:1]).all():
             phi, p = phi[:1], p[:1]  # Copies of one path have one distribution.
-        edges = self.shares(phi, p).cumsum(axis=1)[:, :-1]
+        edges = self.fixed_shares(phi, p).cumsum(axis=1)[:, :-1]
         return (edges <= rng.random((len(n), 1))).sum(axis=1)
 
 
 class Uniform(StateIndependent):
     """Any switch, with equal chance."""
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         return np.full(phi.shape, 1 / phi.shape[-1])
 
     def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
@@ -38,7 +37,7 @@ class Uniform(StateIndependent):
 class OrderStatistic(StateIndependent):
     """Of G uniform draws, the one nearest the destination."""
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         at_most = np.linspace(0, 1, phi.shape[-1] + 1) ** self.options.draws
         return np.broadcast_to(np.diff(at_most), phi.shape)
 
@@ -53,7 +52,7 @@ class Weighted(StateIndependent):
 
     uses_p = True
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         """Return max(0, v slope - offset), with v such that the shares sum to 1."""
         p = np.minimum(p, ALMOST_ONE)
         slope = np.sqrt(np.maximum(phi, 1e-200) / (1 - p))
@@ -71,7 +70,9 @@ class Weighted(StateIndependent):
 class LastHop(StateIndependent):
     """Always the switch nearest the destination."""
 
-    def shares(self, phi: Floats, p: Floats) -> Floats:
+    is_baseline = True
+
+    def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         shares = np.zeros(phi.shape)
         shares[..., -1] = 1
         return shares
@@ -81,7 +82,7 @@ class LastHop(StateIndependent):
 
 
 class PollAll(Policy):
-    """Every switch. That is no choice of one column, so callers test for this class instead."""
+    """Every switch of the path."""
 
-    uses_counters = False
-    uses_p = False
+    uses_counters = uses_p = False
+    reads_every_hop = is_baseline = True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.base import ALMOST_ONE, IndexPolicy
 
 # Where (n + 2) p is below this, Whittle's closed form loses more digits than its series does.

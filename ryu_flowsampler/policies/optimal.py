@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.base import Policy, PolicyOptions
 from ryu_flowsampler.policies.index import Whittle
 from ryu_flowsampler.policies.value_iteration import ValueIteration, check_size, longest_path
@@ -27,11 +27,13 @@ _P_STEPS = 10
 
 
 class Optimal(Policy):
-    """Whittle stands in wherever there is no table, or a counter has outgrown it.
+    """The optimal policy. Whittle stands in where there is no table, or a counter outgrows it.
 
     Treating such a counter as if it stood at the cap would starve its switch: to the table,
     leaving it unread costs nothing more.
     """
+
+    has_state_tables = True
 
     def __init__(self, options: PolicyOptions | None = None) -> None:
         super().__init__(options)
@@ -45,6 +47,10 @@ class Optimal(Policy):
         self._tables: OrderedDict[bytes, NDArray[np.int8]] = OrderedDict()
         self._wanted: Counter[bytes] = Counter()
         self._solving: tuple[bytes, ValueIteration] | None = None
+
+    @property
+    def ranking_policy(self) -> Whittle:
+        return self.whittle
 
     def choose(self, n: Ints, phi: Floats, p: Floats, rng: np.random.Generator) -> Ints:
         choice = np.full(len(n), -1, dtype=np.int64)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints, spans
+from ryu_flowsampler.base.arrays import Floats, Ints, spans
 
 
 @dataclass(frozen=True, eq=False)

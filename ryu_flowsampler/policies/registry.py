@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import importlib
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.policies.base import IndexPolicy, Policy, PolicyOptions
-from ryu_flowsampler.text import printable
 
 # Imported only when named, so that nobody pays for a policy that they do not use.
 _BUILT_IN = {

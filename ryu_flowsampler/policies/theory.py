@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
-from ryu_flowsampler.policies.independent import StateIndependent, Weighted
+from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.policies.independent import Weighted
 
 
-def closed_form_cost(policy: StateIndependent, phi: Floats, p: Floats) -> float:
+def closed_form_cost(policy: Policy, phi: Floats, p: Floats) -> float:
     """Return the average cost, which is infinite if nothing ever reads a switch that matters."""
-    shares = policy.shares(phi, p)
+    shares = policy.fixed_shares(phi, p)
+    assert shares is not None, "only a policy that ignores the counters has a closed form"
     # Each counter is geometric: it grows with one fixed chance in each slot, or else resets.
     grows = (1 - shares) * (1 - p)
     resets = shares + (1 - shares) * p

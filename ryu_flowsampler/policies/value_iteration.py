@@ -12,8 +12,8 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.arrays import Floats
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.base.errors import InputError
 
 MAX_STATES = 2_000_000
 _TOLERANCE = 1e-6

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
+from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.policies.independent import OrderStatistic, Uniform
 from ryu_flowsampler.policies.theory import closed_form_cost
 from ryu_flowsampler.simulation.crosspoint import distance_from_geometric
@@ -18,6 +18,8 @@ _MANY_DEVICES = 1_000_000
 
 
 class Claim(NamedTuple):
+    """A figure that the paper states, beside the one found here."""
+
     figure: int
     quantity: str
     paper: str

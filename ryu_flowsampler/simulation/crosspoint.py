@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
+from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.policies import Policy
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.simulation.path import Paths

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
+from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.policies import Policy, PolicyOptions
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.independent import OrderStatistic, Uniform, Weighted
@@ -52,6 +52,8 @@ class Point:
 
 @dataclass
 class Figure:
+    """One of the paper's figures, as points."""
+
     title: str
     x_label: str
     y_label: str = "average cost"

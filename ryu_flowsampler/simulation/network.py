@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.base import Policy
-from ryu_flowsampler.policies.independent import PollAll
-from ryu_flowsampler.sampling.path_table import PathTable
-from ryu_flowsampler.sampling.scheduler import Scheduler
+from ryu_flowsampler.schedule.path_table import PathTable
+from ryu_flowsampler.schedule.scheduler import Scheduler
 from ryu_flowsampler.simulation.network_inputs import Network, Route
 from ryu_flowsampler.simulation.network_limits import Limits, find_limits
 
@@ -124,7 +123,7 @@ def simulate(scenario: Scenario, policy: Policy) -> Outcome:
             unreadable += len(scheduler.unreadable())
 
     # poll-all asks each switch once, for its whole table. The others ask for each entry.
-    requests = wakes if isinstance(policy, PollAll) else entries
+    requests = wakes if policy.reads_every_hop else entries
     epochs = scenario.epochs
     return Outcome(
         entries / epochs,

@@ -11,10 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ryu_flowsampler.devices import Device, DeviceFile, parse_dpid
-from ryu_flowsampler.errors import InputError
-from ryu_flowsampler.spreadsheet import SEPARATORS, read_rows
-from ryu_flowsampler.text import printable, read_text
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable, read_text
+from ryu_flowsampler.config.devices import Device, DeviceFile, parse_dpid
+from ryu_flowsampler.config.spreadsheet import SEPARATORS, read_rows
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Floats
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies.balanced_blocks import Blocks
 from ryu_flowsampler.policies.balanced_prices import LimitSearch
 from ryu_flowsampler.policies.paths import Paths
@@ -22,6 +22,8 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Limits:
+    """The least load and the best accuracy that any policy can reach."""
+
     load: float  # the least possible highest load, over capacity, in entries an epoch
     accuracy: float | None  # the best possible within the slack above that load
     exact: bool  # if not, `load` is a lower bound

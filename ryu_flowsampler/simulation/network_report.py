@@ -12,10 +12,10 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.simulation.network import Energy, Outcome, Scenario
 from ryu_flowsampler.simulation.network_limits import Limits
-from ryu_flowsampler.text import printable
 
 Result = dict[str, Any]
 

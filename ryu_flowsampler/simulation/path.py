@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ryu_flowsampler.arrays import Flags, Floats, Ints
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import Policy
-from ryu_flowsampler.policies.independent import PollAll
 from ryu_flowsampler.policies.theory import lower_bound
 
 MAX_DEVICES = 1000
@@ -49,7 +48,7 @@ class Paths:
 
     def choose(self) -> Flags:
         """Return which devices the policy reads in this slot."""
-        if isinstance(self.policy, PollAll):
+        if self.policy.reads_every_hop:
             return np.ones(self.n.shape, dtype=np.bool_)
         rows, length = self.n.shape
         choice = np.asarray(
@@ -99,7 +98,7 @@ def estimate_cost(
     paths = Paths(policy, np.broadcast_to(phi, shape), np.broadcast_to(p, shape), rng)
     last_slot = _BUDGET // (len(phi) + _SLOT_OVERHEAD)
     # Where p is nearly 1, a cost of 0 may only mean that no counter has happened to grow yet.
-    may_be_free = isinstance(policy, PollAll) or lower_bound(phi, p) == 0
+    may_be_free = policy.reads_every_hop or lower_bound(phi, p) == 0
     window = _FIRST_WINDOW
     cost, error, _ = _measure(paths, window, rng)
     while True:

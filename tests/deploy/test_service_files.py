@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import pytest
 import yaml
 
-from ryu_flowsampler import settings
+from ryu_flowsampler.config import settings
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_flowsampler.devices import Device
+from ryu_flowsampler.config.devices import Device
 from tests.release.surface import busy_worlds
 from tests.support.model_network import line
 from tests.support.world import World

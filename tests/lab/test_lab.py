@@ -13,7 +13,7 @@ from mininet_topos import graphs, streams
 from mininet_topos.sandbox import LabError
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import eventually, wait_for
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from tests.support.labs import pair, running_lab
 
 pytestmark = pytest.mark.lab

@@ -27,20 +27,24 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
     controller = lab.controller(settings={"idle_timeout": 2, **settings}).wait_for_links()
     for (a, b), share in losses.items():
         lab.set_loss(f"s{a}", f"s{b}", share)
-    # Random loss makes what arrives in a window noisy. These rates keep that well under 5%.
+    # A reading before a lossy link is scaled by the measured loss, which chance puts off. At 50%
+    # loss its standard error over n packets is 1/sqrt(n): 2% for the 2,500 that a link averages.
+    # These rates send that many in half a window, so that the figure is always a full one.
     traffic = lab.traffic([Stream("h1", "h4", 600), Stream("h2", "h4", 500, ipv6=True)])
 
     marks = []
     for _ in range(12):
         wait_epochs(controller, 2)
         marks.append((time.monotonic(), traffic.received(), controller.matrix()))
-    # At epochs 20, 22 and 24, each against its own window. One of them may be unlucky.
+    # 5% is about three standard errors, so one of these 18 samples would pass it in every twentieth
+    # run. The median of epochs 20, 22 and 24 is held to it, and each sample to twice as much.
     for key in traffic.received():
         shares = [
             matrix[key]["bytes_per_second"] * (end - began) / (after[key].bytes - before[key].bytes)
             for (began, before, _), (end, after, matrix) in zip(marks[4:], marks[9:])
         ]
         assert statistics.median(shares) == pytest.approx(1, abs=0.05), (key, shares)
+        assert shares == pytest.approx([1] * 3, abs=0.1), key
 
     def check_links():
         links = {(x["src"], x["dst"]): x["loss"] for x in controller.get("/api/v1/links")["links"]}
@@ -50,6 +54,7 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
             assert links[src, dst] == truth, (a, b)
             assert controller.metric("link_loss_ratio", src=src, dst=dst) == truth, (a, b)
 
+    # 3 points are three standard errors too, and each further epoch brings a fresh figure.
     eventually(check_links, timeout=10, interval=1)
 
     received = traffic.stop()

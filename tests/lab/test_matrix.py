@@ -14,7 +14,7 @@ from mininet_topos import graphs, streams
 from mininet_topos.streams import Stream
 from mininet_topos.traffic import Count
 from mininet_topos.waiting import eventually
-from ryu_flowsampler.text import dpid_text
+from ryu_flowsampler.base.text import dpid_text
 from tests.support.labs import (
     assert_final_totals,
     pair,

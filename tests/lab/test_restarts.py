@@ -43,9 +43,11 @@ def test_a_switch_that_comes_back_empty_carries_its_flows_again(lab, switch):
     lab.run(f"ovs-vsctl del-controller {switch}")
     assert "cookie" not in lab.ofctl("dump-flows", switch)
     lab.run(f"ovs-vsctl set-controller {switch} {controller.target}")
-    # The last switch takes with it a step or two of counting, which is 1% of twenty seconds.
-    wait_for_arrivals(traffic, 1600 if switch == "s3" else 400)
-    assert_final_totals(controller, traffic.stop())
+    wait_for_arrivals(traffic, 400)
+    # An emptied last switch takes its count with it. What it had delivered is worked out from the
+    # latest reading, which lags by up to a step, and from the time of the disconnection, which is
+    # seen up to a step late. No other switch knows better, so two steps' packets are in doubt.
+    assert_final_totals(controller, traffic.stop(), doubt=2 * 0.1 * 100 * (switch == "s3"))
 
 
 @pytest.mark.parametrize("switch", ["s2", "s3"])
@@ -90,9 +92,10 @@ def test_a_killed_controller_comes_back_with_no_packet_lost_and_no_spike(make_la
         for key, seen in rates.items():
             seen.append(matrix.get(key, {}).get("bytes_per_second") or 0)
     for seen in rates.values():
-        # A counter's late step shows in the first short interval. What the rules held when they
-        # were adopted would be four times the rate.
+        # The first interval is about a second long, so a counter's step that a busy machine delays
+        # shows in it undamped. What the rules held at adoption would be four times the rate.
         assert max(seen) < 1.5 * 20_000
+        assert max(seen[len(seen) // 2 :]) < 1.1 * 20_000
         assert seen[-1] == pytest.approx(20_000, rel=0.05)
 
     received = traffic.stop()

@@ -8,7 +8,7 @@ import topohub
 from mininet_topos import graphs, streams
 from mininet_topos.hosts import hosts_of
 from mininet_topos.topos import GraphTopo
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 
 
 @pytest.mark.parametrize("name", graphs.GENERATORS)

@@ -9,8 +9,7 @@ from ryu.ofproto import ofproto_parser, ofproto_protocol
 from ryu.ofproto import ofproto_v1_3 as of
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
-from ryu_flowsampler.network import packets, probes
-from ryu_flowsampler.openflow import match, stats, wire
+from ryu_flowsampler.openflow import match, packets, probes, stats, wire
 
 SWITCH = ofproto_protocol.ProtocolDesc(4)
 A, B = "02:00:00:00:00:0a", "02:00:00:00:00:0b"
@@ -76,7 +75,9 @@ def test_bulk_requests_are_byte_for_byte_what_ryu_would_send():
         serialised(parser.OFPFlowStatsRequest(SWITCH, cookie=cookie, cookie_mask=2**64 - 1), xid)
         for xid, cookie in enumerate(cookies)
     )
-    assert stats.requests(np.arange(2), np.array(cookies, np.uint64)) == b"".join(theirs)
+    assert stats.requests(np.arange(2), np.array(cookies, np.uint64), wire.ALL_ONES) == b"".join(
+        theirs
+    )
 
 
 def test_a_packet_out_is_what_ryu_would_send():
@@ -95,12 +96,12 @@ def test_a_flood_too_long_for_one_message_is_split():
 
 
 def test_the_questions_put_to_a_silent_host_are_well_formed():
-    asker = bytes.fromhex("02f501020304")
-    request = packet.Packet(packets.who_has(packets.parse(CASES[0][0]), asker)).get_protocol(
+    table_reads = bytes.fromhex("02f501020304")
+    request = packet.Packet(packets.who_has(packets.parse(CASES[0][0]), table_reads)).get_protocol(
         arp.arp
     )
     assert (request.opcode, request.src_ip, request.dst_ip) == (1, "0.0.0.0", "10.0.0.2")
-    head, network, message = packet.Packet(packets.who_has(packets.parse(CASES[3][0]), asker))
+    head, network, message = packet.Packet(packets.who_has(packets.parse(CASES[3][0]), table_reads))
     assert (head.dst, network.hop_limit, message.data.dst) == (B, 255, "fd00::2")
     ours, message.csum = message.csum, 0
     message.serialize(b"", network)

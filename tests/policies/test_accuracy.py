@@ -4,7 +4,7 @@ from math import nan
 
 import pytest
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies.accuracy import PREFERENCES, path_accuracy
 
 

@@ -122,6 +122,8 @@ def test_a_starved_corner_does_not_unbalance_the_rest():
 
 
 def test_on_one_path_the_most_accurate_switches_fill_first():
-    shares = make_policy("balanced", PolicyOptions(slack=1)).shares(np.array([0.9, 0.1, 1, 0.5]), 0)
+    shares = make_policy("balanced", PolicyOptions(slack=1)).fixed_shares(
+        np.array([0.9, 0.1, 1, 0.5]), 0
+    )
     assert shares.sum() == pytest.approx(1)
     assert shares[1] == 0 < shares[3] < shares[0] == shares[2] <= 2 / 4

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import PolicyOptions, optimal
 from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.policies.value_iteration import ValueIteration

@@ -6,12 +6,13 @@ from math import inf, nan
 
 import pytest
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 
 MINE = """
-from ryu_flowsampler.policies import IndexPolicy, Policy
+from ryu_flowsampler.policies import IndexPolicy
+from ryu_flowsampler.policies import Policy
 
 class Good(IndexPolicy):
     def index(self, n, phi, p):

@@ -28,7 +28,7 @@ def test_switches_are_drawn_as_the_largest_of_some_dice(name, draws):
     largest = [max(dice) for dice in itertools.product(range(4), repeat=draws)]
     expected = np.bincount(largest) / len(largest)
     policy = make_policy(name, PolicyOptions(draws=draws))
-    assert policy.shares(np.ones(4), np.zeros(4)) == pytest.approx(expected)
+    assert policy.fixed_shares(np.ones(4), np.zeros(4)) == pytest.approx(expected)
     assert drawn(policy, np.ones(4), np.zeros(4))[0] == pytest.approx(expected, abs=0.01)
 
 
@@ -42,7 +42,7 @@ def test_weighted_is_the_distribution_that_a_general_optimiser_finds(seed):
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
         tol=1e-12,
     )
-    assert make_policy("weighted").shares(phi, p) == pytest.approx(best.x, abs=1e-4)
+    assert make_policy("weighted").fixed_shares(phi, p) == pytest.approx(best.x, abs=1e-4)
     assert lower_bound(phi, p) == pytest.approx(best.fun / 2)
 
 
@@ -63,7 +63,7 @@ def test_weighted_draws_each_row_from_its_own_distribution():
     ],
 )
 def test_weighted_gives_a_distribution_at_the_ends_of_the_ranges(phi, p, expected):
-    shares = make_policy("weighted").shares(np.array(phi, float), np.array(p, float))
+    shares = make_policy("weighted").fixed_shares(np.array(phi, float), np.array(p, float))
     assert shares == pytest.approx(expected)
 
 

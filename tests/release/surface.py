@@ -13,11 +13,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from fake_switch.frames import udp
 from ryu_flowsampler.cli.main import COMMANDS
-from ryu_flowsampler.devices import Device
+from ryu_flowsampler.config.devices import Device
+from ryu_flowsampler.config.settings import FIELDS
 from ryu_flowsampler.export.query import Query
-from ryu_flowsampler.network import probes
+from ryu_flowsampler.openflow import probes
 from ryu_flowsampler.policies.registry import POLICY_NAMES
-from ryu_flowsampler.settings import FIELDS
 from tests.support.model_network import line
 from tests.support.pipeline import Observed
 from tests.support.world import World

@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from ryu_flowsampler import settings
-from ryu_flowsampler.devices import DeviceFile
+from ryu_flowsampler.config import settings
+from ryu_flowsampler.config.devices import DeviceFile
 
 KEPT = Path(__file__).with_name("1ad722c")
 

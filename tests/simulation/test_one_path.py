@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ryu_flowsampler.errors import InputError
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import Policy, PolicyOptions
 from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.policies.theory import closed_form_cost

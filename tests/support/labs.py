@@ -51,8 +51,8 @@ def wait_epochs(controller, epochs):
     )
 
 
-def assert_final_totals(controller, received):
-    """Once the flows have ended, each pair is within 1% of what its receivers got."""
+def assert_final_totals(controller, received, doubt=0):
+    """Once the flows have ended, each pair is within 1%, or `doubt` packets, of what it got."""
     assert all(count.packets for count in received.values())
 
     def check():
@@ -61,8 +61,8 @@ def assert_final_totals(controller, received):
             assert key in matrix, f"{key} is not in the matrix"
             row = matrix[key]
             assert row["flows"] == 0, f"{key} has not ended"
-            estimate = row["packets"], row["bytes"]
-            assert estimate == pytest.approx(count, rel=0.01), f"{key}: {estimate} for {count}"
+            estimate, share = (row["packets"], row["bytes"]), max(0.01, doubt / count.packets)
+            assert estimate == pytest.approx(count, rel=share), f"{key}: {estimate} for {count}"
 
     eventually(check, timeout=20)
 

@@ -3,17 +3,12 @@
 Ryu's own classes encode that app's messages, so they owe nothing to our codec.
 """
 
-import contextlib
 from types import SimpleNamespace
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from fake_switch import wire
-from ryu_flowsampler.export.views import Views
-from ryu_flowsampler.monitor import Monitor
-from ryu_flowsampler.observing.observer import Observer
-from ryu_flowsampler.policies.registry import make_policy
 from tests.support.world import World
 
 DATAPATH = SimpleNamespace(ofproto=ofp, ofproto_parser=parser)
@@ -72,11 +67,13 @@ class LearningSwitch:
             }
             world.rule(dpid, match, actions, priority=1, outside=self.outside, **self.options)
         packet = parser.OFPPacketOut(DATAPATH, ofp.OFP_NO_BUFFER, in_port, actions, frame)
-        world.order(dpid, encoded(packet), self.outside)
+        world.app_sends(dpid, encoded(packet), self.outside)
 
 
 class Observed(World):
     """`app` is told of packet-ins. `before` is called before the monitor starts."""
+
+    mode = "observe"
 
     def __init__(self, edges, app=None, before=None, **settings):
         self.app, self._before, self.packet_ins = app, before, []
@@ -93,13 +90,7 @@ class Observed(World):
         if self._before is not None:
             self._before, before = None, self._before
             before(self)
-        policy = make_policy(self.settings.policy)
-        self.monitor = Monitor(self.settings, policy, self.rng.bytes(32), self.now, driver=Observer)
-        self.monitor.set_devices(self.devices)
-        self.views = Views(self.monitor, contextlib.nullcontext(), lambda: self.now)
-        self.channels = {}
-        for dpid in self.switches:
-            self.connect(dpid)
+        super().start_controller()
         if self.app is not None:
             self.app.start(self)
 
@@ -118,19 +109,19 @@ class Observed(World):
                 self.app.packet_in(self, *each)
             super().exchange()
 
-    def order(self, dpid, data, outside=False):
+    def app_sends(self, dpid, data, outside=False):
         """Send a message from an app in the monitor's process, or from somebody else."""
         if outside or self.monitor is None:
             self.switches[dpid].obey(data)
             return
         self.now += 1e-6
-        switch, driver = self.monitor.topology.switches[dpid], self.monitor.driver
-        (driver.flow_mod if data[1] == 14 else driver.packet_out)(switch, data, self.now)
+        switch = self.monitor.network.switches[dpid]
+        self.monitor.observer.app_sends(switch, data, self.now)
         switch.send(data)
         self.now += 1e-6
 
     def rule(self, dpid, match, actions=(), outside=False, **options):
-        self.order(dpid, flow_mod(match, actions, **options), outside)
+        self.app_sends(dpid, flow_mod(match, actions, **options), outside)
 
     def delete(self, dpid, match, **options):
         self.rule(dpid, match, command=ofp.OFPFC_DELETE, table_id=ofp.OFPTT_ALL, **options)
@@ -159,7 +150,7 @@ class Observed(World):
         return {(int(row["dpid"], 16), row["reason"]) for row in self.rows("unattributed")}
 
     def unattributed_bytes(self):
-        found = self.monitor.driver.unattributed_bytes()
+        found = self.snapshots.summary()["unattributed_bytes"]
         return {reason: size for reason, size in found.items() if size}
 
     def assert_totals(self, tolerance=0.0):

@@ -5,7 +5,7 @@ from scipy import optimize, sparse
 
 from mininet_topos import graphs
 from ryu_flowsampler.policies.registry import make_policy
-from ryu_flowsampler.sampling.scheduler import Scheduler
+from ryu_flowsampler.schedule.scheduler import Scheduler
 from ryu_flowsampler.simulation.network_inputs import from_graph
 
 

@@ -7,18 +7,21 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fake_switch.profile import OPEN_VSWITCH
+from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export.metrics import Collector
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.export.views import Views
-from ryu_flowsampler.monitor import Monitor
+from ryu_flowsampler.monitor.monitor import Monitor
+from ryu_flowsampler.monitor.snapshot import Snapshots
 from ryu_flowsampler.policies.registry import make_policy
-from ryu_flowsampler.settings import Settings
 from tests.support.model_network import Network
 
 TICK = 0.05
 
 
 class World(Network):
+    mode = "forward"
+
     def __init__(
         self, edges, seed=0, step=0.1, profile=OPEN_VSWITCH, devices=None, announce=True, **settings
     ):
@@ -33,9 +36,10 @@ class World(Network):
     def start_controller(self):
         """Start a new controller, as after a crash of the old one."""
         policy = make_policy(self.settings.policy)
-        self.monitor = Monitor(self.settings, policy, self.rng.bytes(32), self.now)
-        self.monitor.set_devices(self.devices)
-        self.views = Views(self.monitor, contextlib.nullcontext(), lambda: self.now)
+        self.monitor = Monitor(self.settings, policy, self.rng.bytes(32), self.now, self.mode)
+        self.monitor.sampler.set_devices(self.devices)
+        self.snapshots = Snapshots(self.monitor, contextlib.nullcontext(), lambda: self.now)
+        self.views = Views(self.snapshots)
         self.channels = {}
         for dpid in self.switches:
             self.connect(dpid)
@@ -49,12 +53,12 @@ class World(Network):
         switch = switch or self.switches[dpid]
         switch.connect()
         self.channels[switch] = self.monitor.open(f"model-{len(self.channels)}", self.now)
-        self.monitor.topology.connect(self.channels[switch], dpid, self.now)
+        self.monitor.connections.connect(self.channels[switch], dpid, self.now)
 
     def disconnect(self, dpid):
         switch = self.switches[dpid]
         switch.connected = False
-        self.monitor.topology.disconnect(self.channels.pop(switch), self.now)
+        self.monitor.connections.disconnect(self.channels.pop(switch), self.now)
 
     def exchange(self):
         """Pass messages both ways until there are none."""
@@ -109,7 +113,7 @@ class World(Network):
         return {(int(r["src"], 16), int(r["dst"], 16)): r["loss"] for r in self.rows("links")}
 
     def scrape(self):
-        return generate_latest(Collector(self.views)).decode()
+        return generate_latest(Collector(self.snapshots)).decode()
 
     def metric(self, name, /, **labels):
         """Return the values of the matching samples."""
@@ -121,7 +125,7 @@ class World(Network):
         ]
 
     def faults(self, kind):
-        return self.monitor.tally.faults[kind]
+        return self.monitor.faults.counts[kind]
 
     def assert_final_totals(self, tolerance=0.0):
         """Stop the traffic, let every flow end, and hold the matrix against what hosts received."""

@@ -1,0 +1,73 @@
+"""The log, and the counters of what has gone wrong."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+LOG = logging.getLogger("flowsampler")
+QUIET_SECONDS = 60.0
+
+FAULTS = (
+    "malformed_packet",
+    "malformed_message",
+    "refused_probe",
+    "unanswered_read",
+    "stray_reply",
+    "read_error",
+    "counter_reset",
+    "counter_unavailable",
+    "missing_rule",
+    "table_full",
+    "rule_refused",
+    "duplicate_dpid",
+    "unlocated_packet",
+    "internal_error",
+)
+CAPS = {
+    "max_flows": "new flows get no rules, or in observe mode wait to be read",
+    "max_hosts": "new hosts are not learned",
+    "max_pairs": "new pairs are summed under 'other'",
+    "max_rules": "new rules are not followed",
+    "max_series": "new pairs are exported under 'other'",
+    "max_packet_ins": "packets are dropped",
+}
+
+
+class FaultCounters:
+    """Counts faults and caps reached, and logs each kind at most once a minute."""
+
+    def __init__(self) -> None:
+        self.counts = dict.fromkeys(FAULTS, 0)
+        self.caps = dict.fromkeys(CAPS, 0)
+        self._hit_at: dict[str, float] = {}
+        self._logged_at: dict[str, float] = {}
+
+    def add(self, kind: str, now: float, message: str = "", count: int = 1) -> None:
+        self.counts[kind] += count
+        if message and count and self.may_log(kind, now):
+            LOG.warning("%s", message)
+
+    def bug(self, now: float) -> None:
+        """Count and log the exception that is being handled."""
+        self.counts["internal_error"] += 1
+        if self.may_log("internal_error", now):
+            LOG.exception("internal error; please report it")
+
+    def cap(self, name: str, now: float, where: str = "") -> None:
+        self.caps[name] += 1
+        self._hit_at[name] = now
+        if self.may_log(name, now):
+            LOG.warning("the cap %s is reached%s: %s", name, where and f" at {where}", CAPS[name])
+
+    def caps_reached(self, now: float) -> list[str]:
+        return sorted(name for name, time in self._hit_at.items() if now - time < QUIET_SECONDS)
+
+    def may_log(self, subject: str, now: float) -> bool:
+        if now - self._logged_at.get(subject, -math.inf) < QUIET_SECONDS:
+            return False
+        self._logged_at = {
+            each: time for each, time in self._logged_at.items() if now - time < QUIET_SECONDS
+        }
+        self._logged_at[subject] = now
+        return True

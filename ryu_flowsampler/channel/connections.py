@@ -1,0 +1,140 @@
+"""Switches connecting and disconnecting, and the echoes that show whether they are alive."""
+
+from __future__ import annotations
+
+import math
+import struct
+
+from ryu_flowsampler.base.faults import LOG, FaultCounters
+from ryu_flowsampler.base.text import printable
+from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Channel, Switch
+from ryu_flowsampler.openflow import messages, wire
+
+# A connection has this long to prove that it is alive, when another claims its dpid.
+PROOF_SECONDS = 1.0
+DEAD_SECONDS = 60.0
+_STAMP = struct.Struct("!8xd")
+
+
+class Connections:
+    """Joins each connection to its switch, learns that switch's ports, and ends dead ones."""
+
+    def __init__(
+        self, settings: Settings, network: Network, requests: Requests, faults: FaultCounters
+    ) -> None:
+        self._settings, self._network = settings, network
+        self._requests, self._faults = requests, faults
+        # Connections that claim a dpid in use: since when, and whether that has been logged.
+        self._duplicates: dict[Channel, tuple[float, bool]] = {}
+
+    def connect(self, channel: Channel, dpid: int, now: float) -> None:
+        channel.dpid, switch = dpid, self._network.switch(dpid)
+        if switch.channel is not None:
+            # If this is a second switch and not a reconnection, the first one will answer an echo.
+            self._duplicates[channel] = now, False
+        else:
+            switch.channel, channel.switch = channel, switch
+            switch.changed_at, switch.responsive = now, True
+            LOG.info("switch %s connected from %s", switch.label, channel.peer)
+            for listener in self._network.listeners:
+                listener.switch_connected(switch, now)
+            self._requests.send(
+                switch, wire.PORTS_QUERY, lambda body, at: self._list_ports(switch, body, at), now
+            )
+        self.echo(switch, now)
+
+    def disconnect(self, channel: Channel, now: float) -> None:
+        self._duplicates.pop(channel, None)
+        switch, channel.switch = channel.switch, None
+        if switch is None:
+            return
+        alive_at = now if switch.responsive and not channel.closed else channel.heard_at
+        switch.channel, switch.ready, switch.changed_at = None, False, now
+        self._requests.drop(switch)
+        LOG.warning("switch %s disconnected", switch.label)
+        for listener in self._network.listeners:
+            listener.switch_disconnected(switch, alive_at, now)
+        if waiting := [each for each in self._duplicates if each.dpid == switch.dpid]:
+            del self._duplicates[waiting[-1]]
+            self.connect(waiting[-1], switch.dpid, now)
+
+    def hang_up(self, channel: Channel, reason: str, now: float) -> None:
+        who = f"switch {channel.switch.label}" if channel.switch else channel.peer
+        # A refused switch calls again every few seconds, each time from another port.
+        if channel.switch or self._faults.may_log(channel.peer.rpartition(":")[0] + reason, now):
+            LOG.warning("closing the connection of %s: %s", who, reason)
+        channel.close()
+        self.disconnect(channel, now)
+
+    def echo(self, switch: Switch, now: float) -> None:
+        switch.echo_sent_at = now
+        switch.send(wire.message(wire.ECHO_REQUEST, wire.COMMAND_XID, struct.pack("!d", now)))
+
+    def echo_reply(self, switch: Switch, reply: bytes, now: float) -> None:
+        # Not every switch returns the payload.
+        sent = _STAMP.unpack(reply)[0] if len(reply) == _STAMP.size else switch.echo_sent_at
+        if switch.echoed_at <= sent <= now:
+            switch.echoed_at = sent
+            # Queues only ever add delay, so a short time is believed sooner than a long one.
+            taken, known = now - sent, switch.round_trip
+            weight = 0.5 if taken < known else 0.1
+            switch.round_trip = taken if math.isnan(known) else known + weight * (taken - known)
+
+    def port_status(self, switch: Switch, state: messages.PortState, now: float) -> None:
+        if state.number == wire.PORT_LOCAL:
+            switch.own_name = printable(state.name)
+        if state.number <= wire.PORT_MAX or state.number == wire.PORT_LOCAL:
+            self._network.set_port(switch, state.number, state.up, now)
+
+    def tick(self, now: float) -> None:
+        for channel in list(self._duplicates):
+            if channel in self._duplicates:
+                self._resolve_duplicate(channel, now)
+
+    def expire(self, now: float) -> None:
+        """Let go of what has been silent for too long. About once a second is enough."""
+        self._requests.expire(now)
+        timeout = max(DEAD_SECONDS, 3 * self._settings.probe_interval)
+        for switch in list(self._network.switches.values()):
+            if switch.channel is None:
+                if now - switch.changed_at > self._settings.retention:
+                    self._network.forget(switch, now)
+            elif now - switch.channel.heard_at > timeout:
+                self.hang_up(switch.channel, f"it has been silent for {timeout:g} s", now)
+
+    def _resolve_duplicate(self, channel: Channel, now: float) -> None:
+        since, logged = self._duplicates[channel]
+        switch = self._network.switches[channel.dpid or 0]
+        holder = switch.channel
+        assert holder is not None, "a duplicate takes over as soon as the holder goes"
+        if switch.echoed_at >= since:
+            if not logged:
+                self._duplicates[channel] = since, True
+                self._faults.add("duplicate_dpid", now)
+                LOG.error(
+                    "duplicate dpid: two switches have the dpid %s. Keeping the one at %s and "
+                    "ignoring the one at %s; give each its own",
+                    switch.label, holder.peer, channel.peer,
+                )  # fmt: skip
+            if switch.echoed_at >= switch.echo_sent_at or switch.responsive:
+                return
+        if now - max(since, holder.heard_at) > PROOF_SECONDS:
+            reason = f"it is silent, and {channel.peer} has connected with the same dpid"
+            self.hang_up(holder, reason, now)
+
+    def _list_ports(self, switch: Switch, body: bytes | None, now: float) -> None:
+        if body is None or len(body) % messages.PORT_SIZE:
+            assert switch.channel is not None
+            self.hang_up(switch.channel, "it did not list its ports", now)
+            return
+        states, switch.ready = messages.ports(body), True
+        self._network.paths.reset()
+        for number in switch.ports.keys() - {state.number for state in states}:
+            self._network.set_port(switch, number, False, now)
+        for state in states:
+            self.port_status(switch, state, now)
+        for listener in self._network.listeners:
+            listener.switch_ready(switch, now)

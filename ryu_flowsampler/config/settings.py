@@ -1,0 +1,208 @@
+"""The settings: their names, defaults and limits, and where they come from."""
+
+from __future__ import annotations
+
+import configparser
+import difflib
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.text import read_text
+
+SECTION = "flowsampler"
+PREFIX = "FLOWSAMPLER_"
+MAX_FILE_BYTES = 1_000_000
+
+# A parser takes text, and raises ValueError with a phrase that says what is allowed.
+Parser = Callable[[str], Any]
+
+
+def _number(low: float, high: float, *, whole: bool = False, above: bool = False) -> Parser:
+    kind = "a whole number" if whole else "a number"
+    allowed = f"{kind} above {low}, up to {high}" if above else f"{kind} from {low} to {high}"
+
+    def parse(text: str) -> float:
+        if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text) or (
+            whole and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text)
+        ):
+            raise ValueError(f"{allowed}, with no thousands separator")
+        try:
+            value = float(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high or (above and value == low) or (whole and value % 1):
+            raise ValueError(allowed)
+        return int(value) if whole else value
+
+    return parse
+
+
+def _choice(*choices: str) -> Parser:
+    def parse(text: str) -> str:
+        word = text.lower().replace("_", "-")
+        if word not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return word
+
+    return parse
+
+
+def _matching(pattern: str, allowed: str) -> Parser:
+    def parse(text: str) -> str:
+        if not re.fullmatch(pattern, text, re.ASCII):
+            raise ValueError(allowed)
+        return text
+
+    return parse
+
+
+def _policy(text: str) -> str:
+    # The policies check the name. Only the path of a user's own class keeps its letter case.
+    return text if re.search("[.:]", text) else text.lower().replace("_", "-")
+
+
+def _address(text: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):(\d{1,5})", text, re.ASCII)
+    if not found or not 0 < int(found[3]) < 65536:
+        raise ValueError("HOST:PORT with a port from 1 to 65535, such as 127.0.0.1:19303")
+    return found[1] or found[2], int(found[3])
+
+
+def _setting(default: Any, parse: Parser, about: str, *, secret: bool = False) -> Any:
+    metadata = {"parse": parse, "about": about, "secret": secret}
+    return field(default=default, metadata=metadata, repr=not secret)
+
+
+_count = _number(1, 10_000_000, whole=True)
+_secret = _matching(r"[!-~]{1,512}", "up to 512 ASCII characters, with no space")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every setting. docs/settings.md says more about each."""
+
+    policy: str = _setting("second-order", _policy, "which switch reads each flow")
+    epoch: float = _setting(1.0, _number(0.05, 3600), "seconds between reads of a flow")
+    preference: str = _setting(
+        "destination",
+        _choice("destination", "ends", "nearest", "loss"),
+        "what makes a switch accurate: destination, ends, nearest or loss",
+    )
+    sigma: float = _setting(0.8, _number(0, 1, above=True), "accuracy kept with each hop")
+    slot: str = _setting("read", _choice("read", "epoch"), "counters tick at each read or epoch")
+    draws: int = _setting(2, _number(1, 1_000_000, whole=True), "G of order-statistic")
+    threshold: float = _setting(0.3, _number(0, 1), "the threshold on p of heuristic")
+    counter_cap: int = _setting(10, _number(1, 1000, whole=True), "the counter cap of optimal")
+    slack: float = _setting(0.1, _number(0, 100), "load that balanced may trade for accuracy")
+    devices: str | None = _setting(None, str, "CSV of names, capacities, budgets and accuracies")
+    mode: str = _setting("auto", _choice("auto", "forward", "observe"), "forward, observe or auto")
+    flow_key: str = _setting("pair", _choice("pair", "5-tuple"), "a flow is a pair or a 5-tuple")
+    idle_timeout: int = _setting(
+        30, _number(1, 65535, whole=True), "seconds of silence that end a flow"
+    )
+    rate_window: float | None = _setting(
+        None, _number(0.1, 86400), "seconds over which a rate is averaged"
+    )
+    retention: float = _setting(600.0, _number(1, 31_536_000), "seconds that the departed stay")
+    probe_interval: float = _setting(2.0, _number(0.1, 3600), "seconds between probes of a link")
+    dump_interval: float = _setting(30.0, _number(0.5, 86400), "seconds between table dumps")
+    domain: str | None = _setting(
+        None,
+        _matching(r"[\w.-]{1,32}", "up to 32 letters, digits, dots, dashes or underscores"),
+        "this controller's name among several",
+    )
+    domain_key: str | None = _setting(None, _secret, "the secret that domains share", secret=True)
+    http: tuple[str, int] = _setting(("127.0.0.1", 19303), _address, "where HTTP is served")
+    http_token: str | None = _setting(None, _secret, "a bearer token for HTTP", secret=True)
+    max_flows: int = _setting(200_000, _count, "most active flows")
+    max_hosts: int = _setting(100_000, _count, "most known hosts")
+    max_pairs: int = _setting(400_000, _count, "most pairs in the matrix")
+    max_rules: int = _setting(1_000_000, _count, "most rules of other apps that are kept")
+    max_series: int = _setting(5000, _count, "most pairs in the metrics")
+    max_packet_ins: int = _setting(1000, _count, "most packet-ins a second from one port")
+
+    @property
+    def window(self) -> float:
+        """The rate window in force. Switches count in steps, which a short one would magnify."""
+        return self.rate_window or max(10 * self.epoch, 5.0)
+
+
+FIELDS = {each.name: each for each in fields(Settings)}
+
+
+def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Settings:
+    """Return the settings in the files, overridden by those in the environment."""
+    values: dict[str, Any] = {}
+    for path in config_files:
+        values.update(read(path))
+    for variable, text in environ.items():
+        if variable.upper().startswith(PREFIX):
+            values.update(parse(variable[len(PREFIX) :], text, f"in {variable}"))
+    settings = Settings(**values)
+    if settings.window < settings.epoch:
+        raise InputError(
+            f"rate_window is {settings.window:g}: it must be at least the epoch, {settings.epoch:g}"
+        )
+    return settings
+
+
+def read(path: str | Path) -> dict[str, Any]:
+    """Return the settings that one file gives."""
+    values: dict[str, Any] = {}
+    for name, text in _section(path).items():
+        values.update(parse(name, text, f"in {path}"))
+    devices = values.get("devices")
+    if devices and not os.path.exists(devices) and os.path.exists(Path(path).parent / devices):
+        values["devices"] = str(Path(path).parent / devices)
+    return values
+
+
+def parse(name: str, text: str, where: str) -> dict[str, Any]:
+    """Check one setting, and return it by its proper name. Empty text unsets an optional one."""
+    key = re.sub(r"[- ]", "_", name.strip().lower())
+    if key not in FIELDS:
+        close = difflib.get_close_matches(key, FIELDS, n=1)
+        hint = f"did you mean {close[0]}? " if close else ""
+        raise InputError(f"unknown setting {name!r} {where}: {hint}allowed: {', '.join(FIELDS)}")
+    spec, text = FIELDS[key], text.strip()
+    if not text and spec.default is None:
+        return {key: None}
+    try:
+        return {key: spec.metadata["parse"](text)}
+    except ValueError as error:
+        shown = "not valid" if spec.metadata["secret"] else repr(text[:80])
+        raise InputError(f"{key} is {shown} {where}: it must be {error}") from None
+
+
+def read_config(path: str | Path) -> str:
+    """Return a config file's text without indentation, which would read as continued lines."""
+    return "\n".join(line.strip() for line in read_text(path, MAX_FILE_BYTES).split("\n"))
+
+
+def _section(path: str | Path) -> dict[str, str]:
+    # [DEFAULT] holds Ryu's options, which must not be inherited as ours.
+    parser = configparser.ConfigParser(
+        interpolation=None, strict=False, default_section="\0", inline_comment_prefixes=("#", ";")
+    )
+    try:
+        parser.read_string(read_config(path))
+    except configparser.MissingSectionHeaderError as error:
+        raise InputError(f"{path}, line {error.lineno}: expected [{SECTION}] first") from None
+    except configparser.ParsingError as error:
+        raise InputError(f"{path}, line {error.errors[0][0]}: expected name = value") from None
+    found: dict[str, str] = {}
+    for section in parser.sections():
+        name = section.strip().lower()
+        if name == SECTION:
+            found.update(parser[section])
+        elif difflib.SequenceMatcher(None, name, SECTION).ratio() > 0.8:
+            raise InputError(f"unknown section [{section}] in {path}: did you mean [{SECTION}]?")
+        elif name == "default" and (astray := sorted(FIELDS.keys() & parser[section].keys())):
+            raise InputError(f"{astray[0]} is under [{section}] in {path}: move it to [{SECTION}]")
+    return {key: re.sub(r"""^(["'])(.*)\1$""", r"\2", text) for key, text in found.items()}

@@ -1,0 +1,1 @@
+"""Discovery, which finds the links between switches by probing their ports."""

@@ -1,0 +1,1 @@
+"""The estimator, which turns readings into totals, rates, link loss and the traffic matrix."""

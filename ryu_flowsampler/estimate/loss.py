@@ -1,0 +1,214 @@
+"""Each link's loss, from the counts of flows' rules on its two sides.
+
+Two sides are rarely read at one time, so one count is interpolated to the time of the other. Each
+comparison carries the error that this may have, and a link is called lossy only when its missing
+packets stand well clear of that error. docs/estimates.md gives the reasoning.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.model.flows import NO_LINK, PACKETS, HopTable
+from ryu_flowsampler.model.network import NetworkListener
+from ryu_flowsampler.model.switches import Link
+
+# A link's evidence is kept in buckets, the newest first. One closes after this many packets, and
+# at most once an epoch, so that a quiet link averages over longer than a busy one.
+BUCKETS, BUCKET_PACKETS = 40, 64
+# A comparison waits until its error is at most this share of the packets since the one before.
+MAX_ERROR_SHARE = 0.1
+# Loss must differ from none, and recent loss from older loss, by so many standard errors.
+LOSS_SIGMAS, CHANGE_SIGMAS = 3.0, 4.5
+# A change is smeared over the comparisons that span it. For so many updates after one, less
+# disagreement is enough to drop them.
+SETTLING_SIGMAS, SETTLING_UPDATES = 2.0, 6
+# A link whose survival is uncertain by this share halves the weight of readings before it.
+HALF_TRUST = 0.02
+LEAST_LOSS, LEAST_PACKETS = 0.002, 20
+# A surprise of this many times the flow's usual one is a change of rate.
+SUDDEN = 4
+# Switches count in steps of up to half a second.
+STEP_ERROR_SECONDS = 0.25
+_STACKS = ("sent", "lost", "noise", "noise_seconds", "seconds")
+
+
+class Interval(NamedTuple):
+    """Hops that have just been read, each with its previous and its new packet count."""
+
+    hop: Ints
+    start: Floats
+    end: Floats
+    before: Floats
+    after: Floats
+    surprise: Floats
+    usual_surprise: Floats
+    peak_surprise: Floats
+
+
+class LinkLoss(Table, NetworkListener):
+    """The evidence of loss, with one row for each direction of each link."""
+
+    loss: Floats = column(0.0)
+    known: Flags = column(False)
+    trust: Floats = column(0.1)
+    settling: Ints = column(0, np.int8)
+    sampled_at: Floats = column(-math.inf)
+    touched: Flags = column(False)
+    sent: Floats
+    lost: Floats
+    # These sum the squared errors, those errors weighted by their spans, and the time covered.
+    noise: Floats
+    noise_seconds: Floats
+    seconds: Floats
+
+    def __init__(self, hops: HopTable) -> None:
+        super().__init__()
+        self._hops = hops
+        self.any_loss = False
+        for name in _STACKS:
+            self.add_column(name, 0.0, np.float32, BUCKETS)
+        reserved = self.take()
+        assert reserved == NO_LINK
+
+    def link_lost(self, link: Link, now: float) -> None:
+        self._hops.link[self._hops.link == link.index] = NO_LINK
+
+    def survival(self, hop: Ints, last: Ints) -> Floats:
+        """Return the share of each hop's packets that reaches the hop `last` of the same flow."""
+        return self.along(1 - self.loss, hop, last) if self.any_loss else np.ones(len(hop))
+
+    def along(self, factors: Floats, hop: Ints, last: Ints) -> Floats:
+        """Return the product of the links' factors from each hop to `last`."""
+        product, at = np.ones(len(hop)), np.flatnonzero(hop < last)
+        hop = hop[at]
+        while len(at):
+            product[at] *= factors[self._hops.link[hop]]
+            further = hop + 1 < last[at]
+            at, hop = at[further], hop[further] + 1
+        return product
+
+    def compare(self, read: Interval, has_previous: Flags, has_next: Flags, asked: float) -> None:
+        """Compare new readings with their neighbours' that were taken since their last ones."""
+        hops = self._hops
+        for side, exists in ((-1, has_previous), (1, has_next)):
+            other = read.hop + side * exists
+            when = hops.time[other]
+            paired = hops.asked[other] == asked
+            at = np.flatnonzero(exists & (when > read.start) & (paired | (when <= read.end)))
+            hop = read.hop[at]
+            start, end, before, after, surprise, usual, peak = (values[at] for values in read[1:])
+            other, when, paired = other[at], when[at], paired[at]
+            gain, span = after - before, end - start
+            own = before + gain * (when - start) / span
+            # Read together, either side may show a burst that the other has yet to add up.
+            beside = hops.surprise[other]
+            surprise = np.where(
+                paired, np.maximum(surprise, np.where(np.isnan(beside), peak, beside)), surprise
+            )
+            strays = np.maximum(np.maximum(surprise, usual) / 2, 0.5)
+            stepped = np.where(np.isnan(strays), STEP_ERROR_SECONDS * gain / span + 0.5, strays)
+            error = np.where(paired, stepped, np.fmin(strays, gain / 2))
+            # Across a change of rate it is better to wait for the next reading.
+            error[(surprise > SUDDEN * (usual + 1)) & (error > 0)] = np.inf
+            theirs = hops.count[PACKETS][other]
+            # A flow that bursts in step with its reads looks steady, yet is offset by part of a
+            # burst. That cancels between two interpolations, but not against the empty start.
+            direct = paired | (gain == 0)
+            if side < 0:
+                self.sample(other, theirs, own, when, error, direct)
+            else:
+                self.sample(hop, own, theirs, when, error, direct)
+
+    def sample(
+        self, hop: Ints, here: Floats, beyond: Floats, when: Floats, error: Floats, direct: Flags
+    ) -> None:
+        """Take the packet counts at each hop and at the one after it, at one time."""
+        hops = self._hops
+        sent, span = here - hops.gap_here[hop], when - hops.gap_time[hop]
+        at = np.flatnonzero((sent > 0) & (error <= MAX_ERROR_SHARE * sent) & (span > 0.02))
+        if not len(at):
+            return
+        hop, here, beyond, when, error = hop[at], here[at], beyond[at], when[at], error[at]
+        sent, span = sent[at], span[at]
+        lost = sent - (beyond - hops.gap_next[hop])
+        noise = error**2 + hops.gap_error[hop] ** 2
+        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start[hop])
+        hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
+        hops.gap_error[hop], hops.from_start[hop] = error, False
+
+        link, now = np.where(usable, hops.link[hop], NO_LINK), when.max()
+        noise[~usable] = 0
+        samples = np.bincount(link, minlength=self.size)
+        links = np.flatnonzero(samples[1:]) + 1
+        sums = (sent, lost, noise, noise * span, span)
+        *added, spans = (np.bincount(link, each, self.size)[links] for each in sums)
+        added.append(np.clip(now - self.sampled_at[links], 0, spans / samples[links]))
+        for name, values in zip(_STACKS, added):
+            getattr(self, name)[0, links] += values
+        self.sampled_at[links], self.touched[links] = now, True
+
+    def update(self) -> None:
+        """Bring `loss` and `known` up to date with the evidence. Called once an epoch."""
+        links = np.flatnonzero(self.touched)
+        self.touched[links] = False
+        if len(links):
+            self._judge(links)
+            # A link that has shown no loss has no change of loss to look for.
+            lossy = links[self.loss[links] > 0]
+            if len(lossy):
+                self._drop_outdated(lossy)
+                self._judge(lossy)
+            full = links[self.sent[0, links] >= BUCKET_PACKETS]
+            for name in _STACKS:
+                stack = getattr(self, name)
+                stack[1:, full] = stack[:-1, full]
+                stack[0, full] = 0
+        self.any_loss = bool(self.loss.any())
+
+    def _judge(self, links: Ints) -> None:
+        sent, lost, *errors = (getattr(self, name).sum(axis=0)[links] for name in _STACKS)
+        # The newest comparison's error has had nothing to cancel it yet.
+        newest = (getattr(self, name)[0, links] for name in _STACKS[2:])
+        error = np.sqrt(np.maximum(_variance(*errors), _variance(*newest) / 2))
+        share = np.clip(lost / np.maximum(sent, 1), 0, 1)
+        sigmas = np.where(self.loss[links] > 0, LOSS_SIGMAS - 1, LOSS_SIGMAS)
+        lossy = (lost > sigmas * error) & (share >= LEAST_LOSS) & (sent >= LEAST_PACKETS)
+        self.loss[links] = np.where(lossy, share, 0)
+        count, kept = np.maximum(sent, 1), np.maximum(1 - share, 0.01)
+        doubt = ((error / count) ** 2 + share * kept / count) / (kept * HALF_TRUST) ** 2
+        self.trust[links] = 1 / (1 + doubt + self.settling[links])
+        self.known[links] |= lossy | ((sent >= LEAST_PACKETS) & (error <= 0.03 * sent))
+
+    def _drop_outdated(self, links: Ints) -> None:
+        """Where the newer buckets and the older ones plainly disagree, forget the older."""
+        newer = [np.cumsum(getattr(self, name)[:, links], axis=0, dtype=float) for name in _STACKS]
+        older = [sums[-1] - sums for sums in newer]
+        pooled = np.clip(newer[1][-1] / np.maximum(newer[0][-1], 1), 0.01, 0.99)
+        shares, variance = [], 0.0
+        for sent, lost, *errors in (newer, older):
+            count = np.maximum(sent, 1)
+            shares.append(lost / count)
+            variance += _variance(*errors) / count**2 + pooled * (1 - pooled) / count
+        sigmas = np.abs(shares[0] - shares[1]) / np.sqrt(variance)
+        sigmas[np.minimum(newer[0], older[0]) < LEAST_PACKETS] = 0
+        most, settling = sigmas.max(axis=0), self.settling[links]
+        changed = most > np.where(settling > 0, SETTLING_SIGMAS, CHANGE_SIGMAS)
+        self.settling[links] = np.where(
+            most > CHANGE_SIGMAS, SETTLING_UPDATES, settling - (settling > 0)
+        )
+        last_kept = np.where(changed, sigmas.argmax(axis=0), BUCKETS)
+        kept = np.arange(BUCKETS)[:, None] <= last_kept
+        for name in _STACKS:
+            getattr(self, name)[:, links] *= kept
+
+
+def _variance(noise: Floats, noise_seconds: Floats, seconds: Floats) -> Floats:
+    # The errors of a flow's successive comparisons cancel, all but the first and the last. So each
+    # counts only by the share of the whole time that it spans.
+    return np.maximum(np.minimum(noise, noise_seconds / np.maximum(seconds, 1e-6)), 0)

@@ -1,0 +1,139 @@
+"""Traffic summed by pair: what has been settled, to which active flows' estimates are added."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS
+
+Key = tuple[str, str]
+OTHER: Key = ("other", "other")
+# Packets that the controller forwarded are kept for the rate in this many slices of the window.
+SLICES = 10
+
+
+class Pairs(Table):
+    """One row for each pair of hosts, or of edge switches."""
+
+    used: Flags = column(False)
+    # The row under which it is summed past a cap. Such rows are `lasting`, and never expire.
+    spill: Ints = column(0, np.int32)
+    lasting: Flags = column(False)
+    flows: Ints = column(0, np.int32)
+    settled_at: Floats = column(-math.inf)
+    # The traffic of ended flows and of packets that the controller forwarded, and the part of it
+    # that adopted rules had counted before we knew of them.
+    settled: Floats
+    inherited: Floats
+
+    # For the metrics: whether it has a series, the most it was ever seen to hold, and its counters.
+    exported: Flags = column(False)
+    peak: Floats
+    counter: Floats
+
+    def __init__(
+        self, limit: int, window: float, faults: FaultCounters, spill: Callable[[Key], Key]
+    ) -> None:
+        """`spill` gives the key under which a pair is summed when it is past a cap."""
+        super().__init__()
+        for name in ("settled", "inherited", "peak", "counter"):
+            self.add_column(name, 0.0, float, depth=2)
+        self._limit, self._window, self._faults, self._spill = limit, window, faults, spill
+        self.keys: list[Key] = []
+        self._rows: dict[Key, int] = {}
+        self._spill_rows: dict[Key, int] = {}
+        self._forwarded: deque[tuple[float, dict[int, int]]] = deque(maxlen=SLICES + 1)
+        # A free row of the flow table points to row 0, so there must be one.
+        self._spill_row(OTHER)
+
+    def row(self, key: Key, now: float) -> int:
+        row = self._rows.get(key)
+        if row is None:
+            row = spill = self._spill_row(self._spill(key))
+            if len(self._rows) >= self._limit and key not in self._spill_rows:
+                self._faults.cap("max_pairs", now)
+            elif key not in self._spill_rows:
+                row = self._rows[key] = self._new_row(key)
+                self.spill[row] = spill
+            self.used[row] = True
+        return row
+
+    def _spill_row(self, key: Key) -> int:
+        if key not in self._spill_rows:
+            row = self._spill_rows[key] = self._new_row(key)
+            self.spill[row], self.lasting[row] = row, True
+        return self._spill_rows[key]
+
+    def _new_row(self, key: Key) -> int:
+        row = self.take()
+        self.keys[row : row + 1] = [key]
+        return row
+
+    def add_packet(self, row: int, size: int, now: float) -> None:
+        self.settled[BYTES, row] += size
+        self.settled[PACKETS, row] += 1
+        self.settled_at[row] = now
+        if not self._forwarded or now - self._forwarded[-1][0] >= self._window / SLICES:
+            self._forwarded.append((now, {}))
+        sizes = self._forwarded[-1][1]
+        sizes[row] = sizes.get(row, 0) + size
+
+    def forwarded_rates(self, now: float) -> Floats:
+        rates = np.zeros(self.size)
+        for began, sizes in self._forwarded:
+            if now - began < self._window:
+                rates[list(sizes)] += np.fromiter(sizes.values(), float) / self._window
+        return rates
+
+    def expire(self, before: float) -> None:
+        idle = self.used & ~self.lasting & (self.flows == 0) & (self.settled_at < before)
+        self._drop(np.flatnonzero(idle))
+
+    def merge(self, old: Key, new: Key, now: float) -> tuple[int, int] | None:
+        """Move all that a pair holds to another. Return both rows, if the first had one."""
+        source = self._rows.get(old)
+        if source is None or old == new:
+            return None
+        row = self.row(new, now)
+        for values in (self.settled, self.inherited, self.flows):
+            values[..., row] += values[..., source]
+        self.settled_at[row] = max(self.settled_at[row], self.settled_at[source])
+        self._drop(np.array([source]))
+        return source, row
+
+    def _drop(self, rows: Ints) -> None:
+        self.release_all(rows, np.ones_like(rows))
+        dropped = set(rows.tolist())
+        for row in dropped:
+            del self._rows[self.keys[row]]
+            self.keys[row] = OTHER
+        for _, sizes in self._forwarded:
+            for row in sizes.keys() & dropped:
+                del sizes[row]
+
+    def advance_counters(self, totals: Floats, max_series: int, now: float) -> None:
+        """Move the counters up to the totals, and never down."""
+        size = self.size
+        gain = np.maximum(np.rint(totals) - self.peak[:, :size], 0)
+        self.peak[:, :size] += gain
+        waiting = np.flatnonzero(self.used & ~self.exported & ~self.lasting)
+        room = max_series - int(self.exported.sum())
+        if len(waiting) > room:
+            self._faults.cap("max_series", now)
+            waiting = waiting[np.argsort(-totals[BYTES, waiting])[:room]] if room else waiting[:0]
+        self.exported[waiting] = True
+        series = np.where(self.exported[:size], np.arange(size), self.spill[:size])
+        for unit in UNITS:
+            self.counter[unit, :size] += np.bincount(series, gain[unit], size)
+
+    def series(self) -> list[tuple[Key, list[float]]]:
+        """Return each series with its counters."""
+        rows = np.flatnonzero(self.exported | (self.lasting & (self.counter[PACKETS] > 0)))
+        return list(zip(map(self.keys.__getitem__, rows.tolist()), self.counter.T[rows].tolist()))

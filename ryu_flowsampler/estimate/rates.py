@@ -1,0 +1,84 @@
+"""Each flow's rate, from its log of recent readings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.estimate.loss import LinkLoss
+from ryu_flowsampler.model.flows import FlowTable
+
+MAX_LAYERS = 24
+# Two hops' paces that differ by more than this share do not do so by chance.
+UNEXPLAINED = 0.15
+
+
+def log_shape(window: float, epoch: float) -> tuple[int, int]:
+    """Return the layers that a log needs to cover the window, and the epochs that share each."""
+    epochs = max(1, round(window / epoch))
+    stride = -(-epochs // (MAX_LAYERS - 1))
+    return -(-epochs // stride) + 1, stride
+
+
+def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoch: float) -> Floats:
+    """Return bytes a second over the window that ends with each flow's latest reading."""
+    newest = flows.time[rows]
+    age = (newest - flows.log_time.take(rows, axis=1)).astype(np.float32)
+    span, gain = flows.log_span.take(rows, axis=1), flows.log_bytes.take(rows, axis=1)
+    reach = window + epoch / 10
+    recent = age <= reach
+
+    # Two readings of one rule give a rate whatever the other switches have counted or lost. Take
+    # every such interval that lies inside the window, or else the latest.
+    inside = age + span <= reach
+    latest = (age == age.min(axis=0)) & np.isfinite(age)
+    used = inside | (latest & ~inside.any(axis=0))
+    drifts = flows.drifts_until[rows] >= newest
+    if drifts.any():
+        # Only the last hop is sure to show what arrives, so its latest interval always counts.
+        at_end = flows.log_position.take(rows, axis=1) == flows.length[rows] - 1
+        end_age = np.where(at_end & drifts & recent, age, np.inf)
+        used |= (end_age == end_age.min(axis=0)) & np.isfinite(end_age)
+    weight = used.astype(np.float32)
+    if (loss.any_loss and len(rows)) or drifts.any():
+        layer, at = np.nonzero(used)
+        last = flows.last_hop(rows[at])
+        hop = np.minimum(flows.first[rows[at]] + flows.log_position[layer, rows[at]], last)
+        survival = loss.survival(hop, last)
+        gain[layer, at] *= survival
+        weight[layer, at] = _worth(flows, loss, hop, last, survival, newest.max() - window)
+    covered = (span * used).sum(axis=0, dtype=float)
+    # A first reading just after the start would otherwise make a spike of one packet.
+    rates = (gain * weight).sum(axis=0, dtype=float) / np.maximum(
+        (span * weight).sum(axis=0), 1e-12
+    )
+    rates *= np.minimum(covered / (0.9 * max(epoch, 0.5)), 1)
+
+    # Where each switch is read too rarely for that, but they agree, fit a line through them all.
+    sparse = (latest & ~inside).any(axis=0) | ((covered < window / 2) & (age > reach).any(axis=0))
+    fit = np.flatnonzero(sparse & ~drifts & (recent.sum(axis=0) > 1))
+    if len(fit):
+        points = recent[:, fit]
+        time = np.where(points, -age[:, fit].astype(float), 0)
+        time = (time - time.sum(axis=0) / points.sum(axis=0)) * points
+        spread = (time * time).sum(axis=0)
+        slope = (time * flows.log_total.take(rows[fit], axis=1)).sum(axis=0)
+        wide = spread > (window / 4) ** 2
+        rates[fit[wide]] = np.maximum(slope[wide] / spread[wide], 0)
+    return rates
+
+
+def _worth(
+    flows: FlowTable, loss: LinkLoss, hop: Ints, last: Ints, survival: Floats, since: float
+) -> Floats:
+    """Return the weight of each hop's intervals. What was measured before `since` is old."""
+    # A hop before a lossy link tells what should have arrived, not what did. So the greater the
+    # loss after it, and the less sure, the less its intervals count.
+    trust = np.where(loss.sampled_at > since, loss.trust, loss.trust / 10)
+    worth = loss.along(trust, hop, last) * survival**2
+    # One that is steady, and yet far above the last hop, lies before a loss not yet measured.
+    hops = flows.hops
+    steady = ~(hops.surprise[hop] > UNEXPLAINED / 2 * hops.pace[hop] * hops.span[hop])
+    above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * hops.pace[last]
+    worth[steady & above & (hops.time[last] > since)] = 0
+    return np.maximum(worth, 1e-6)

@@ -1,1 +1,0 @@
-"""Forward mode: the controller installs the rules that it reads."""

@@ -1,1 +1,0 @@
-"""Readings in; totals, rates and link loss out."""

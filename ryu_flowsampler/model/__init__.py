@@ -1,0 +1,1 @@
+"""What is known of the network: its switches, links, hosts, paths and flows."""

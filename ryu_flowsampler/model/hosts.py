@@ -1,0 +1,98 @@
+"""Where each host is, and which addresses it has claimed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.model.switches import Port, Switch
+
+# A host keeps only its newest addresses, so that it cannot fill memory by claiming more.
+MAX_ADDRESSES = 8
+
+
+class Host:
+    """A MAC address, the port where it was last heard, and its IP addresses."""
+
+    __slots__ = ("addresses", "heard_at", "mac", "port")
+
+    def __init__(self, mac: bytes, port: Port, now: float) -> None:
+        self.mac, self.port, self.heard_at = mac, port, now
+        self.addresses: list[bytes] = []
+
+
+class Hosts:
+    """The known hosts, by MAC, by address and by port."""
+
+    def __init__(self, limit: int, faults: FaultCounters) -> None:
+        self._limit, self._faults = limit, faults
+        self.by_mac: dict[bytes, Host] = {}
+        self.by_address: dict[bytes, Host] = {}
+        self._by_port: dict[Port, set[Host]] = {}
+
+    def port_of(self, mac: bytes) -> Port | None:
+        host = self.by_mac.get(mac)
+        return host.port if host else None
+
+    def at_port(self, port: Port) -> Collection[Host]:
+        return self._by_port.get(port, ())
+
+    def learn(self, mac: bytes, port: Port, now: float) -> Port | None:
+        """Note that a host spoke at a port. If it has moved, return the port that it left."""
+        host = self.by_mac.get(mac)
+        if host is None:
+            if len(self.by_mac) >= self._limit:
+                self._faults.cap("max_hosts", now)
+                return None
+            host = self.by_mac[mac] = Host(mac, port, now)
+        # Another domain may send by any of its borders; the first one found stays the way there.
+        left = None
+        if host.port is not port and not (host.port.border and port.border):
+            self._unplug(host)
+            left, host.port = host.port, port
+        self._by_port.setdefault(host.port, set()).add(host)
+        host.heard_at = now
+        return left
+
+    def claim(self, mac: bytes, address: bytes) -> None:
+        host, owner = self.by_mac.get(mac), self.by_address.get(address)
+        if host is None or host is owner:
+            return
+        if owner is not None:
+            owner.addresses.remove(address)
+        self.by_address[address] = host
+        host.addresses.append(address)
+        if len(host.addresses) > MAX_ADDRESSES:
+            del self.by_address[host.addresses.pop(0)]
+
+    def clear_port(self, port: Port) -> bool:
+        """Forget the hosts at a port, and return whether there were any."""
+        hosts = list(self.at_port(port))
+        for host in hosts:
+            self._forget(host)
+        return bool(hosts)
+
+    def expire(self, before: float, busy: Callable[[], set[bytes]]) -> None:
+        """Forget the hosts last heard before this time, except those whose MAC is `busy`."""
+        silent = {mac for mac, host in self.by_mac.items() if host.heard_at < before}
+        for mac in silent - busy() if silent else ():
+            self._forget(self.by_mac[mac])
+
+    def count_by_switch(self) -> Counter[Switch]:
+        counts: Counter[Switch] = Counter()
+        for port, hosts in self._by_port.items():
+            counts[port.switch] += 0 if port.border else len(hosts)
+        return counts
+
+    def _forget(self, host: Host) -> None:
+        self._unplug(host)
+        del self.by_mac[host.mac]
+        for address in host.addresses:
+            del self.by_address[address]
+
+    def _unplug(self, host: Host) -> None:
+        neighbours = self._by_port[host.port]
+        neighbours.remove(host)
+        if not neighbours:
+            del self._by_port[host.port]

@@ -1,0 +1,75 @@
+"""What reading has cost each switch, and how promptly switches answer."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.table import Table, column
+
+SECONDS_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
+
+
+class Histogram:
+    """Times, counted by the first of SECONDS_BOUNDS that they do not exceed."""
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(len(SECONDS_BOUNDS) + 1, np.int64)
+        self.sum = 0.0
+
+    def observe(self, seconds: Floats | Sequence[float]) -> None:
+        buckets = np.searchsorted(SECONDS_BOUNDS, seconds)
+        self.counts += np.bincount(buckets, minlength=len(self.counts))
+        self.sum += float(np.sum(seconds))
+
+    def buckets(self) -> list[tuple[str, int]]:
+        """Return each bound as Prometheus writes it, with the number of times up to it."""
+        return list(zip([*map(str, SECONDS_BOUNDS), "+Inf"], self.counts.cumsum().tolist()))
+
+
+class Load(Table):
+    """The requests and entries that each switch has handled, with one row for each switch."""
+
+    requests: Ints = column(0, np.int64)
+    extra: Ints = column(0, np.int64)
+    entries: Ints = column(0, np.int64)
+    # The time of the first request that it was sent after its latest reply.
+    waiting_since: Floats = column(math.inf)
+
+    def __init__(self, window: float) -> None:
+        super().__init__()
+        self._window = window
+        self._history: deque[tuple[float, Ints]] = deque()
+        self.latency = Histogram()
+        self.policy_reads = self.extra_reads = 0
+
+    def asked(self, switch: Ints, now: float, *, extra: bool) -> None:
+        """Count one request for each element of `switch`."""
+        counts = np.bincount(switch, minlength=self.size)
+        self.requests[: self.size] += counts
+        waiting = self.waiting_since[: self.size]
+        waiting[(counts > 0) & (waiting > now)] = now
+        if extra:
+            self.extra[: self.size] += counts
+            self.extra_reads += len(switch)
+        else:
+            self.policy_reads += len(switch)
+
+    def mark_epoch(self, now: float) -> None:
+        self._history.append((now, self.entries[: self.size].copy()))
+        while len(self._history) > 2 and now - self._history[1][0] >= 0.99 * self._window:
+            self._history.popleft()
+
+    def per_second(self) -> Floats:
+        """Return each switch's entries a second, over the whole epochs of the window."""
+        gained = np.zeros(self.size)
+        if len(self._history) < 2:
+            return gained
+        (began, before), (ended, after) = self._history[0], self._history[-1]
+        gained[: len(after)] = after
+        gained[: len(before)] -= before
+        return np.maximum(gained, 0) / (ended - began)

@@ -1,0 +1,178 @@
+"""Cuts a switch's stream into messages, and hands each to its part or on to Ryu.
+
+Ryu's parser is slow, and some malformed messages make it loop for ever. So it sees the handshake,
+and after that only what other apps in the process may want.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel.connections import Connections
+from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.estimate.overcounts import Overcounts
+from ryu_flowsampler.model.switches import Channel, Port, Switch
+from ryu_flowsampler.openflow import messages, packets, probes, wire
+from ryu_flowsampler.openflow.wire import Malformed
+from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.sources.base import FlowSource
+
+# Frames to these group addresses (LLDP, STP, LACP) are for one link, and no bridge passes them on.
+_LINK_LOCAL = bytes.fromhex("0180c20000")
+_HANDSHAKE = (wire.HELLO, wire.ERROR, wire.FEATURES_REPLY)
+_MISS_COOKIE = wire.MISS_COOKIE.to_bytes(8, "big")
+_PORTS_REPLY = wire.STATS_PORT_DESC.to_bytes(2, "big")
+
+
+class Dispatcher:
+    """The one reader of all that switches send."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        connections: Connections,
+        requests: Requests,
+        discovery: Discovery,
+        reads: Reads,
+        overcounts: Overcounts,
+        sources: Sequence[FlowSource],
+        faults: FaultCounters,
+        *,
+        pads_frames: bool,
+        shared: bool,
+    ) -> None:
+        self._connections, self._requests, self._discovery = connections, requests, discovery
+        self._reads, self._overcounts, self._sources = reads, overcounts, sources
+        self._faults, self._max_packet_ins = faults, settings.max_packet_ins
+        self._pads_frames, self._shared = pads_frames, shared
+        self.packet_ins = 0
+
+    def receive(self, channel: Channel, data: bytes, now: float) -> bytes:
+        """Take bytes from a switch, and return the whole messages among them that are for Ryu."""
+        channel.heard_at = now
+        if channel.switch is not None:
+            channel.switch.bytes_received += len(data)
+        data, channel.partial = channel.partial + data, b""
+        for_ryu, start, size = [], 0, len(data)
+        while size - start >= 8 and not channel.closed:
+            version, kind, length, xid = wire.HEADER.unpack_from(data, start)
+            switch = channel.switch
+            if length < 8 or (version != wire.VERSION and kind > wire.ERROR):
+                # There is no finding the next message after this one.
+                self._faults.add("malformed_message", now)
+                self._connections.hang_up(
+                    channel, "it sent something that is not OpenFlow 1.3", now
+                )
+            elif start + length > size:
+                break
+            elif (
+                kind == wire.MULTIPART_REPLY
+                and xid >> 24 == wire.TAG_READ
+                and switch
+                and length > 8
+                and not length % 8
+            ):
+                start = self._reads.replies.cut(data, start, length, switch.index, now)
+            else:
+                message, start = data[start : start + length], start + length
+                try:
+                    if self._handle(channel, kind, xid, message, now):
+                        for_ryu.append(message)
+                except Malformed as error:
+                    who = f"switch {switch.label}" if switch else channel.peer
+                    self._faults.add("malformed_message", now, f"dropped from {who}: {error}")
+        channel.partial = data[start:]
+        return b"".join(for_ryu)
+
+    def _handle(self, channel: Channel, kind: int, xid: int, message: bytes, now: float) -> bool:
+        """Act on a message, and return whether Ryu should have it too."""
+        switch = channel.switch
+        if kind == wire.ECHO_REQUEST:
+            (switch or channel).send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
+            return False
+        if switch is None:
+            return self._handshake(channel, kind, message, now)
+        if kind == wire.PACKET_IN:
+            return self._packet_in(switch, message, now) and self._shared
+        if kind == wire.FLOW_REMOVED:
+            rule, reason = messages.flow_removed(message)
+            for source in self._sources:
+                source.flow_removed(switch, rule, reason, now)
+            return self._shared and not wire.is_ours(rule.cookie)
+        if kind == wire.PORT_STATUS:
+            self._connections.port_status(switch, messages.port_status(message), now)
+            return self._shared
+        tag = xid >> 24
+        if tag not in (wire.TAG_READ, wire.TAG_REQUEST, wire.TAG_COMMAND):
+            return self._shared
+        if kind == wire.ECHO_REPLY:
+            self._connections.echo_reply(switch, message, now)
+        elif tag == wire.TAG_REQUEST and kind in (wire.MULTIPART_REPLY, wire.ERROR):
+            reply = None if kind == wire.ERROR else message
+            if not self._requests.receive(switch, xid, reply, now):
+                self._faults.add("stray_reply", now)
+        elif kind == wire.ERROR and tag == wire.TAG_READ:
+            self._reads.refused(switch, xid, now)
+        elif kind == wire.ERROR:
+            self._refused(switch, messages.refusal(message), now)
+        elif kind == wire.MULTIPART_REPLY and tag == wire.TAG_READ:
+            raise Malformed("a reply has a wrong length")
+        return False
+
+    def _handshake(self, channel: Channel, kind: int, message: bytes, now: float) -> bool:
+        if kind == wire.HELLO and not messages.offers_our_version(message):
+            reason = "it does not speak OpenFlow 1.3 (in Open vSwitch, set protocols=OpenFlow13)"
+            channel.send(wire.message(wire.ERROR, 0, bytes(4) + b"OpenFlow 1.3 is required"))
+            self._connections.hang_up(channel, reason, now)
+            return False
+        ports = kind == wire.MULTIPART_REPLY and message[8:10] == _PORTS_REPLY
+        return self._shared or (channel.dpid is None and (kind in _HANDSHAKE or ports))
+
+    def _refused(self, switch: Switch, refusal: messages.Refusal, now: float) -> None:
+        if refusal[:2] == (wire.FLOW_MOD_FAILED, wire.TABLE_FULL):
+            self._faults.add("table_full", now, f"the table of switch {switch.label} is full")
+        elif refusal.cookie is not None:
+            why = f"error type {refusal.kind}, code {refusal.code}"
+            self._faults.add("rule_refused", now, f"switch {switch.label} refused a rule: {why}")
+        for source in self._sources:
+            source.rule_refused(switch, refusal, now)
+
+    def _packet_in(self, switch: Switch, message: bytes, now: float) -> bool:
+        """Return whether the packet is anybody else's business."""
+        number, frame = messages.packet_in(message)
+        size = message[12] << 8 | message[13]
+        if message[14] == wire.NO_MATCH or message[16:24] == _MISS_COOKIE:
+            self._overcounts.table_miss(switch, size, now)
+        port, is_probe = switch.ports.get(number), frame.startswith(probes.HEAD)
+        if is_probe:
+            if port is not None and (port.link or self._admit(port, now)):
+                self._discovery.hear(port, frame, now)
+            return False
+        self.packet_ins += 1
+        if port is None or not self._admit(port, now):
+            return True
+        try:
+            if len(frame) > wire.MAX_FRAME:
+                raise Malformed("a frame is too long to send on")
+            if self._pads_frames:
+                frame = frame.ljust(size, b"\0")  # Another app may have asked for only the headers.
+            packet = packets.parse(frame)
+        except Malformed as error:
+            self._faults.add("malformed_packet", now, f"dropped a packet at {port}: {error}")
+            return True
+        if packet.kind != packets.LLDP and not (frame[:5] == _LINK_LOCAL and frame[5] < 16):
+            for source in self._sources:
+                source.packet_in(port, packet, frame, now)
+        return True
+
+    def _admit(self, port: Port, now: float) -> bool:
+        if now - port.packet_ins_since >= 1:
+            port.packet_ins, port.packet_ins_since = 0, now
+        port.packet_ins += 1
+        if port.packet_ins > self._max_packet_ins:
+            self._faults.cap("max_packet_ins", now, str(port))
+            return False
+        return True

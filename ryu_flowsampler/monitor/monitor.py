@@ -1,0 +1,151 @@
+"""The whole controller without its sockets and its clock."""
+
+from __future__ import annotations
+
+import hashlib
+
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel.connections import Connections
+from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.estimate.loss import LinkLoss
+from ryu_flowsampler.estimate.matrix import Matrix
+from ryu_flowsampler.estimate.overcounts import Overcounts
+from ryu_flowsampler.estimate.rates import log_shape
+from ryu_flowsampler.estimate.totals import Totals
+from ryu_flowsampler.model.flows import FlowTable
+from ryu_flowsampler.model.hosts import Hosts
+from ryu_flowsampler.model.load import Histogram, Load
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Channel
+from ryu_flowsampler.monitor.dispatch import Dispatcher
+from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.polling.sampler import Sampler
+from ryu_flowsampler.polling.table_reads import TableReads
+from ryu_flowsampler.rules.mirror import Mirror
+from ryu_flowsampler.sources.announced import Announcement, Announcer
+from ryu_flowsampler.sources.base import FlowSource
+from ryu_flowsampler.sources.forward.forwarder import Forwarder
+from ryu_flowsampler.sources.observe.observer import Observer
+from ryu_flowsampler.sources.tracker import Tracker
+
+# An epoch that begins later than this share of its length is an overrun.
+LATE = 0.25
+SWEEP_SECONDS = 1.0
+
+
+class Monitor:
+    """Builds the layers and runs the epochs.
+
+    It is given the switches' bytes and the time of a monotonic clock. What it has to send waits in
+    the channels of `outbox`. With `shared`, other apps want the messages that are not ours.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        policy: Policy,
+        secret: bytes,
+        now: float,
+        mode: str = "forward",
+        shared: bool = False,
+    ) -> None:
+        self.settings, self.policy, self.mode, epoch = settings, policy, mode, settings.epoch
+        faults = self.faults = FaultCounters()
+        flows = self.flows = FlowTable(log_shape(settings.window, epoch)[0])
+        loss, load = self.loss, self.load = LinkLoss(flows.hops), Load(settings.window)
+        network = self.network = Network(Hosts(settings.max_hosts, faults), load, loss)
+
+        requests = Requests()
+        self.connections = Connections(settings, network, requests, faults)
+        totals = self.totals = Totals(settings, flows, loss, faults, now)
+        self.matrix = Matrix(flows, settings, faults)
+        overcounts = self._overcounts = Overcounts()
+        mirror = Mirror(settings.max_rules, faults)
+
+        discovery = self._discovery = Discovery(settings, secret, network, self.connections, faults)
+        sampler = self.sampler = Sampler(settings, policy, network, flows, loss)
+        reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
+        table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
+        poller = self._poller = Poller(epoch, network, load, sampler, reads, table_reads)
+        for listener in (loss, overcounts, mirror, table_reads):
+            network.subscribe(listener)
+
+        tracker = self.tracker = Tracker(flows, totals, self.matrix, sampler)
+        self.observer = self.announcer = None
+        self.sources: list[FlowSource]
+        if mode == "observe":
+            self.observer = Observer(
+                settings, network, discovery, mirror, tracker, poller, overcounts, faults
+            )
+            self.announcer = Announcer(network, mirror, self.observer.tracer, table_reads, faults)
+            self.sources = [self.announcer, self.observer]
+        else:
+            # Some of the forwarder's bytes go on the wire, so it must not get the probes' secret.
+            seed = hashlib.sha256(b"driver" + secret).digest()
+            self.sources = [Forwarder(settings, seed, network, tracker, poller, overcounts, faults)]
+        self.dispatcher = Dispatcher(
+            settings, self.connections, requests, discovery, reads, overcounts, self.sources,
+            faults, pads_frames=mode == "observe", shared=shared,
+        )  # fmt: skip
+
+        self.outbox: list[Channel] = []
+        self.started_at = self.last_epoch_at = self._swept_at = self._expired_at = now
+        self.epoch_due = now + epoch
+        self.epochs = self.overruns = 0
+        self.epoch_duration = Histogram()
+        self.devices_ok = True
+
+    def open(self, peer: str, now: float) -> Channel:
+        return Channel(peer, self.outbox, now)
+
+    def announce(self, cookie: int, announcement: Announcement | None, now: float) -> None:
+        if self.announcer is not None:
+            self.announcer.set(cookie, announcement, now)
+        elif announcement is not None:
+            raise InputError("an app announced a flow in forward mode: set mode to observe")
+
+    def tick(self, now: float) -> bool:
+        """Do what is due, and return whether that included an epoch."""
+        epoch_begins = now >= self.epoch_due
+        self._reads.tick(now, epoch_begins)
+        missing = self._reads.take_missing()
+        for source in self.sources:
+            for flow, switch in missing:
+                source.rule_missing(flow, switch, now)
+            source.tick(now)
+        if epoch_begins:
+            self._run_epoch(now)
+        self._discovery.tick(now, epoch_begins)
+        self.connections.tick(now)
+        if now - self._swept_at >= SWEEP_SECONDS:
+            self._sweep(now)
+        self.matrix.advance_counters(self.totals.version, now)
+        return epoch_begins
+
+    def _run_epoch(self, now: float) -> None:
+        # Epochs that were missed are counted and skipped, so that no backlog builds up.
+        missed, late = divmod((now - self.epoch_due) / self.settings.epoch, 1)
+        self.overruns += int(missed) + (late > LATE)
+        self.epoch_due += (missed + 1) * self.settings.epoch
+        self.epochs += 1
+        self.last_epoch_at = now
+        self.loss.update()
+        self.load.mark_epoch(now)
+        self._poller.run_epoch(now)
+
+    def _sweep(self, now: float) -> None:
+        self._swept_at, settings = now, self.settings
+        self.connections.expire(now)
+        # Bursts at another controller's switches wait for the next dump.
+        self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))
+        if now - self._expired_at >= settings.retention / 10:
+            self._expired_at, before = now, now - settings.retention
+            self.matrix.expire(before)
+            self.network.hosts.expire(
+                before, lambda: {mac for source in self.sources for mac in source.busy_macs()}
+            )

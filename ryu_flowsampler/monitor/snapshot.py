@@ -1,0 +1,267 @@
+"""Snapshots of the monitor's state, which are all that the exports may see.
+
+Each is a copy, taken under the lock. Taking one changes nothing, so no figure depends on who reads.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints, pieces
+from ryu_flowsampler.estimate.matrix import NO_CROSSING, Cells
+from ryu_flowsampler.estimate.pairs import Key
+from ryu_flowsampler.estimate.rates import byte_rates
+from ryu_flowsampler.model.flows import BYTES, Flow
+from ryu_flowsampler.model.switches import DOMAIN
+from ryu_flowsampler.monitor.monitor import Monitor
+
+Row = dict[str, Any]
+Series = list[tuple[Key, list[float]]]
+
+
+class Pairs(NamedTuple):
+    """The matrix. `rows` says which rows of `keys` and `cells` are in use."""
+
+    rows: Ints
+    keys: list[Key]
+    cells: Cells
+    switch_names: dict[str, str]
+
+
+class Flows(NamedTuple):
+    """The flows, by row. `rows` are the active ones, and `describe` gives the rest of one."""
+
+    rows: Ints
+    flows: dict[int, Flow]
+    bytes: Floats
+    rate: Floats
+    describe: Callable[[int], Row]
+
+
+class Counters(NamedTuple):
+    """The exported counters of traffic, in bytes and packets, and the senders to other domains."""
+
+    delivered: Series
+    transit: Series
+    inbound: Series
+    senders: list[Key]
+
+
+class Snapshots:
+    """Takes snapshots of a monitor, from any thread. A figure that is not known is nan."""
+
+    def __init__(
+        self, monitor: Monitor, lock: AbstractContextManager[Any], clock: Callable[[], float]
+    ) -> None:
+        self._monitor, self._lock, self._clock = monitor, lock, clock
+        self._rates: Floats = np.zeros(0)
+        self._version = -1
+
+    def healthy(self) -> bool:
+        return self._clock() - self._monitor.last_epoch_at < 3 * self._monitor.settings.epoch + 2
+
+    def pairs(self, by_switch: bool) -> Pairs:
+        monitor, matrix = self._monitor, self._monitor.matrix
+        table = matrix.by_edge if by_switch else matrix.by_host
+        with self._lock:
+            unreadable = monitor.sampler.scheduler.unreadable()
+            cells = matrix.cells(table, self._flow_rates(), unreadable, self._clock())
+            names = {each.label: each.name for each in monitor.network.switches.values()}
+            return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names)
+
+    def flows(self) -> Flows:
+        monitor, table = self._monitor, self._monitor.flows
+        with self._lock:
+            rows, objects, rate = table.active_rows(), table.objects.copy(), self._flow_rates()
+            rate[monitor.sampler.scheduler.unreadable()] = math.nan
+            age = np.maximum(self._clock() - table.time, 0)
+            labels = {index: each.label for index, each in monitor.network.by_index.items()}
+            total, first, length, read_at, switch, reads = map(
+                np.copy,
+                (
+                    table.total,
+                    table.first,
+                    table.length,
+                    table.read_at,
+                    table.hops.switch,
+                    table.hops.reads,
+                ),
+            )
+
+        def describe(row: int) -> Row:
+            flow, hops = objects[row], slice(first[row], first[row] + length[row])
+            own = [labels[index] for index in switch[hops].tolist()]
+            path = [each.label for each in flow.full_path] or own
+            counts = dict(zip(own, reads[hops].tolist()))
+            return {
+                "path": path,
+                "reads": [counts.get(label, 0) for label in path],
+                "read_at": own[read_at[row]] if read_at[row] >= 0 else None,
+                "readable": not math.isnan(rate[row]),
+                **figures(total[:, row], rate[row], age[row]),
+            }
+
+        return Flows(rows, objects, total[BYTES], rate, describe)
+
+    def switches(self) -> list[Row]:
+        monitor, flows, load = self._monitor, self._monitor.flows, self._monitor.load
+        with self._lock:
+            at, size, epoch = flows.hops.switch, load.size, monitor.settings.epoch
+            crossing = np.bincount(at[flows.active[flows.hops.flow] & (at >= 0)], minlength=size)
+            ending = np.bincount(at[flows.last_hop(flows.active_rows())], minlength=size)
+            per_second, counters = load.per_second(), monitor.sampler.scheduler.counters()
+            hosts = monitor.network.hosts.count_by_switch()
+            return [
+                {
+                    "dpid": switch.label,
+                    "name": switch.name,
+                    "connected": switch.channel is not None,
+                    "responsive": switch.channel is not None and switch.responsive,
+                    "counter": int(counters[switch.index]),
+                    "requests": int(load.requests[switch.index]),
+                    "entries_read": int(load.entries[switch.index]),
+                    "extra_requests": int(load.extra[switch.index]),
+                    "load": float(per_second[switch.index]),
+                    "last_hop_load": float(ending[switch.index] / epoch),
+                    "poll_all_load": float(crossing[switch.index] / epoch),
+                    "capacity": switch.device.capacity,
+                    "budget": switch.device.budget,
+                    "control_bytes": switch.bytes_sent + switch.bytes_received,
+                    "round_trip_seconds": switch.round_trip,
+                    "hosts": hosts[switch],
+                    "flows": int(crossing[switch.index]),
+                    "last_hop_flows": int(ending[switch.index]),
+                    "bytes_sent": switch.bytes_sent,
+                    "bytes_received": switch.bytes_received,
+                    "readable": monitor.sampler.may_read(switch),
+                }
+                for _, switch in sorted(monitor.network.switches.items())
+            ]
+
+    def links(self, with_traffic: bool) -> list[Row]:
+        monitor, loss = self._monitor, self._monitor.loss
+        with self._lock:
+            traffic, flows = self._link_traffic() if with_traffic else np.zeros((2, loss.size))
+            lost = np.where(loss.known, loss.loss, math.nan).tolist()
+            links = list(monitor.network.links.values())
+        return [
+            {
+                "src": link.src.switch.label,
+                "src_port": link.src.number,
+                "dst": link.dst.switch.label,
+                "dst_port": link.dst.number,
+                "loss": lost[link.index],
+                "bytes_per_second": float(traffic[link.index]),
+                "flows": int(flows[link.index]),
+            }
+            for link in sorted(links, key=lambda link: (link.src.switch.dpid, link.src.number))
+        ]
+
+    def borders(self) -> list[Row]:
+        with self._lock:
+            return [
+                {"dpid": switch.label, "port": port.number, "domain": port.border}
+                for switch in self._monitor.network.switches.values()
+                for port in switch.ports.values()
+                if port.border
+            ]
+
+    def unattributed(self) -> list[Row]:
+        with self._lock:
+            return self._monitor.observer.unattributed.listing() if self._monitor.observer else []
+
+    def counters(self) -> Counters:
+        matrix = self._monitor.matrix
+        with self._lock:
+            edges, inbound = matrix.by_edge.series(), matrix.inbound.series()
+            senders = matrix.senders(self._monitor.settings.max_series)
+        return Counters(
+            [each for each in edges if not each[0][1].startswith(DOMAIN)],
+            [each for each in edges if each[0][1].startswith(DOMAIN)],
+            [each for each in inbound if each[0] != NO_CROSSING],
+            senders,
+        )
+
+    def bytes_per_second(self) -> float:
+        with self._lock:
+            forwarded = self._monitor.matrix.by_edge.forwarded_rates(self._clock())
+            return float(self._flow_rates().sum() + forwarded.sum())
+
+    def summary(self) -> Row:
+        """Return the figures that are of the controller as a whole."""
+        monitor, network, flows = self._monitor, self._monitor.network, self._monitor.flows
+        with self._lock:
+            now, plan, observer = self._clock(), monitor.sampler.plan, monitor.observer
+            return {
+                "settings": monitor.settings,
+                "mode": monitor.mode,
+                "uptime_seconds": now - monitor.started_at,
+                "epochs": monitor.epochs,
+                "overruns": monitor.overruns,
+                "links": len(network.links),
+                "link_failures": network.link_failures,
+                "hosts": len(network.hosts.by_mac),
+                "flows": monitor.tracker.active,
+                "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
+                "deferred_flows": plan.deferred if plan else 0,
+                "max_age_seconds": now - float(flows.time[flows.active].min(initial=now)),
+                "accuracy": plan.accuracy if plan else math.nan,
+                "cost": plan.cost if plan else math.nan,
+                "reads": {"policy": monitor.load.policy_reads, "extra": monitor.load.extra_reads},
+                "packet_ins": monitor.dispatcher.packet_ins,
+                "faults": dict(monitor.faults.counts),
+                "cap_hits": dict(monitor.faults.caps),
+                "caps_reached": monitor.faults.caps_reached(now),
+                "unattributed_bytes": dict(observer.unattributed.totals) if observer else {},
+                "devices_ok": monitor.devices_ok,
+                "epoch_duration": copy.deepcopy(monitor.epoch_duration),
+                "reply_latency": copy.deepcopy(monitor.load.latency),
+            }
+
+    def _flow_rates(self) -> Floats:
+        """Return bytes a second for each row of the flow table."""
+        monitor, flows = self._monitor, self._monitor.flows
+        if self._version != monitor.totals.version:
+            self._version, self._rates = monitor.totals.version, np.zeros(flows.size)
+            window, epoch = monitor.settings.window, monitor.settings.epoch
+            for rows in self._active_rows():
+                self._rates[rows] = byte_rates(flows, monitor.loss, rows, window, epoch)
+        # Flows that have started since have had no reading.
+        return np.pad(self._rates, (0, flows.size - len(self._rates)))
+
+    def _link_traffic(self) -> Floats:
+        """Return, by link index, the bytes a second that enter it and its number of flows."""
+        flows, loss, delivered = self._monitor.flows, self._monitor.loss, self._flow_rates()
+        sums = np.zeros((2, loss.size))
+        for hop in map(flows.hops_of, self._active_rows()):
+            row, link = flows.hops.flow[hop], flows.hops.link[hop]
+            rates = delivered[row] / np.maximum(loss.survival(hop, flows.last_hop(row)), 0.01)
+            sums += np.bincount(link, rates, loss.size), np.bincount(link, minlength=loss.size)
+        return sums
+
+    def _active_rows(self) -> list[Ints]:
+        rows = self._monitor.flows.active_rows()
+        return [rows[piece] for piece in pieces(len(rows))]
+
+
+def figures(totals: np.ndarray, rate: float, age: float) -> Row:
+    """Return the fields that a flow and a pair have in common."""
+    size, packets = totals.tolist()
+    return {
+        "bytes": round(size),
+        "packets": round(packets),
+        "bytes_per_second": float(rate),
+        "age_seconds": float(age),
+    }
+
+
+def fairness(switches: list[Row]) -> float:
+    """Return Jain's index of load over capacity, among the switches that have flows to read."""
+    shares = np.array([s["load"] / s["capacity"] for s in switches if s["flows"] and s["readable"]])
+    return float(shares.mean() ** 2 / (shares**2).mean()) if shares.any() else math.nan

@@ -1,1 +1,0 @@
-"""What the network looks like: switches, links, hosts, routes and rules."""

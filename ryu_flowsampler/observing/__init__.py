@@ -1,1 +1,0 @@
-"""Observe mode: measuring a network whose rules are another app's."""

@@ -1,0 +1,168 @@
+"""Frames from hosts: what a switch would match in them, and who sent them."""
+
+from __future__ import annotations
+
+import socket
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+from ryu_flowsampler.openflow import match
+from ryu_flowsampler.openflow.wire import Malformed
+
+IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
+ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
+_VLAN_TAGS = (0x8100, 0x88A8)
+_HOP_BY_HOP, _ROUTING, _FRAGMENT, _AUTHENTICATION, _OPTIONS = 0, 43, 44, 51, 60
+_SHORT = struct.Struct("!H")
+
+
+class Packet(NamedTuple):
+    """A frame's headers. Addresses are packed, and empty where the frame has none."""
+
+    src_mac: bytes
+    dst_mac: bytes
+    kind: int
+    src: bytes = b""
+    dst: bytes = b""
+    protocol: int = 0
+    ports: bytes = bytes(4)
+    # In ARP and neighbour discovery: the address that is sought, and the one that is claimed.
+    resolves: bool = False
+    sought: bytes = b""
+    claimed: bytes = b""
+
+    @property
+    def multicast(self) -> bool:
+        return bool(self.dst_mac[0] & 1)
+
+    @property
+    def is_traffic(self) -> bool:
+        """Whether it belongs in the matrix: unicast IP, address resolution apart."""
+        return bool(self.src) and not self.resolves and not self.multicast
+
+
+@lru_cache(maxsize=1 << 14)
+def address_text(packed: bytes) -> str:
+    if len(packed) == 6:
+        return packed.hex(":")
+    family = socket.AF_INET if len(packed) == 4 else socket.AF_INET6
+    return socket.inet_ntop(family, packed)
+
+
+def parse(frame: bytes) -> Packet:
+    try:
+        at = 12
+        while (kind := _SHORT.unpack_from(frame, at)[0]) in _VLAN_TAGS:
+            at += 4
+        packet = Packet(frame[6:12], frame[:6], kind)
+        if frame[6] & 1 or not any(packet.src_mac):
+            raise Malformed("a frame's source is not a host's address")
+        inner = {IPV4: _ipv4, IPV6: _ipv6, ARP: _arp}.get(kind)
+        return inner(packet, frame[at + 2 :]) if inner else packet
+    except (struct.error, IndexError):
+        raise Malformed("a frame is cut short") from None
+
+
+def _arp(packet: Packet, body: bytes) -> Packet:
+    shape, operation, sender, target = struct.unpack_from("!6sH6x4s6x4s", body)
+    if shape != b"\0\1\x08\0\6\4":
+        raise Malformed("ARP is not for IPv4 over Ethernet")
+    sought = target if operation == 1 and sender != target and any(sender) else b""
+    return packet._replace(resolves=True, sought=sought, claimed=sender if any(sender) else b"")
+
+
+def _ipv4(packet: Packet, body: bytes) -> Packet:
+    first, length, fragment, protocol, src, dst = struct.unpack_from("!BxH2xHxB2x4s4s", body)
+    header = (first & 15) * 4
+    if first >> 4 != 4 or not 20 <= header <= length <= len(body):
+        raise Malformed("an IPv4 header has a wrong version or length")
+    ports = _ports(protocol, body[header:length], bool(fragment & 0x3FFF))
+    return Packet(*packet[:3], src, dst, protocol, ports)
+
+
+def _ipv6(packet: Packet, body: bytes) -> Packet:
+    first, length, protocol, src, dst = struct.unpack_from("!B3xHBx16s16s", body)
+    if first >> 4 != 6 or 40 + length > len(body):
+        raise Malformed("an IPv6 header has a wrong version or length")
+    rest, fragment = body[40 : 40 + length], False
+    while protocol in (_HOP_BY_HOP, _ROUTING, _FRAGMENT, _AUTHENTICATION, _OPTIONS):
+        size = (rest[1] + 2) * 4 if protocol == _AUTHENTICATION else (rest[1] + 1) * 8
+        if protocol == _FRAGMENT:
+            fragment, size = bool(_SHORT.unpack_from(rest, 2)[0] & 0xFFF9), 8
+            if _SHORT.unpack_from(rest, 2)[0] >> 3:
+                break
+        protocol, rest = rest[0], rest[size:]
+    packet = Packet(*packet[:3], src, dst, protocol, _ports(protocol, rest, fragment))
+    if protocol != ICMPV6 or fragment or rest[0] not in (SOLICITATION, ADVERTISEMENT):
+        return packet
+    (target,) = struct.unpack_from("!8x16s", rest)
+    if rest[0] == ADVERTISEMENT:
+        return packet._replace(resolves=True, claimed=target)
+    # From no address, it checks for a duplicate: every host must hear it.
+    sought, claimed = (target, src) if any(src) else (b"", b"")
+    return packet._replace(resolves=True, sought=sought, claimed=claimed)
+
+
+def _ports(protocol: int, payload: bytes, fragment: bool) -> bytes:
+    # Open vSwitch matches every fragment, the first too, as having ports of zero.
+    if fragment or protocol not in match.PORT_FIELDS:
+        return bytes(4)
+    if len(payload) < 8:
+        raise Malformed("a transport header is cut short")
+    return payload[:4]
+
+
+def flow_fields(packet: Packet, five_tuple: bool) -> bytes:
+    """Return the match fields of the packet's flow, which also serve as its key.
+
+    They include the MACs, so that an address that passes to another host starts another flow.
+    """
+    src, dst = _ADDRESS_FIELDS[packet.kind]
+    fields = [
+        match.field(match.ETH_DST, packet.dst_mac),
+        match.field(match.ETH_SRC, packet.src_mac),
+        match.field(match.ETH_TYPE, _SHORT.pack(packet.kind)),
+        match.field(src, packet.src),
+        match.field(dst, packet.dst),
+    ]
+    if five_tuple:
+        fields.append(match.field(match.IP_PROTO, bytes([packet.protocol])))
+        halves = packet.ports[:2], packet.ports[2:]
+        fields += map(match.field, match.PORT_FIELDS.get(packet.protocol, ()), halves)
+    return b"".join(fields)
+
+
+def from_fields(fields: match.Fields) -> Packet | None:
+    """Return a packet that would have given these fields, or None if none would."""
+    exact = {name: value for name, (value, mask) in fields.items() if mask is None}
+    try:
+        kind = int.from_bytes(exact[match.ETH_TYPE], "big")
+        src, dst = (exact[name] for name in _ADDRESS_FIELDS[kind])
+        protocol = exact.get(match.IP_PROTO, b"\0")[0]
+        ports = b"".join(exact[name] for name in match.PORT_FIELDS.get(protocol, ())) or bytes(4)
+        macs = exact[match.ETH_SRC], exact[match.ETH_DST]
+    except (KeyError, IndexError):
+        return None
+    size = 4 if kind == IPV4 else 16
+    if [len(each) for each in (*macs, src, dst, ports)] != [6, 6, size, size, 4]:
+        return None
+    return Packet(*macs, kind, src, dst, protocol, ports)
+
+
+_ADDRESS_FIELDS = {IPV4: (match.IPV4_SRC, match.IPV4_DST), IPV6: (match.IPV6_SRC, match.IPV6_DST)}
+
+
+def who_has(packet: Packet, sender: bytes) -> bytes:
+    """Return a frame that makes the packet's destination answer to the MAC `sender`."""
+    head = packet.dst_mac + sender
+    if packet.kind == IPV4:
+        # With no sender address it is an ARP probe (RFC 5227), which changes no host's cache.
+        return head + struct.pack("!HHHBBH6s10x4s18x", ARP, 1, IPV4, 6, 4, 1, sender, packet.dst)
+    addresses = b"\xfe\x80" + bytes(8) + sender + packet.dst
+    body = struct.pack("!4x16sBB6s", packet.dst, 1, 1, sender)
+    total = sum(struct.unpack("!30H", addresses + body)) + (SOLICITATION << 8) + 32 + ICMPV6
+    return head + struct.pack(
+        "!HIHBB32sBxH28s", IPV6, 6 << 28, 32, ICMPV6, 255, addresses, SOLICITATION,
+        -total % 0xFFFF, body,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""The poller, which turns the scheduler's picks into requests, and replies into readings."""

@@ -1,0 +1,61 @@
+"""An epoch's reads, from the scheduler's picks to the requests on the wire."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ryu_flowsampler.base.faults import LOG
+from ryu_flowsampler.model.load import Load
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.polling.sampler import Sampler
+from ryu_flowsampler.polling.table_reads import TableReads
+
+# This request fits no rule, so it costs a switch little, but shows whether the switch answers.
+_EMPTY_READ = wire.flow_stats_query(wire.FLOW_COOKIE, wire.ALL_ONES)
+
+
+class Poller:
+    """Reads the flows of every source, and leaves out the switches that do not answer."""
+
+    def __init__(
+        self,
+        epoch: float,
+        network: Network,
+        load: Load,
+        sampler: Sampler,
+        reads: Reads,
+        table_reads: TableReads,
+    ) -> None:
+        self._network, self._load = network, load
+        self.sampler, self.reads, self.table_reads = sampler, reads, table_reads
+        self._timeout = 0.9 * min(max(epoch, 1), 5)
+        self._retried_at: dict[Switch, float] = {}
+
+    def run_epoch(self, now: float) -> None:
+        self._check_switches(now)
+        # Other apps' rules that no cookie picks out are read first, and the rest in bulk.
+        planned, audits = self.table_reads.send(*self.sampler.pick(now), now)
+        self.reads.send(planned, audits, now)
+
+    def _check_switches(self, now: float) -> None:
+        late = np.flatnonzero(self._load.waiting_since < now - self._timeout).tolist()
+        silent = {each for each in map(self._network.by_index.__getitem__, late) if each.channel}
+        for switch in self._retried_at.keys() - silent:
+            del self._retried_at[switch]
+            if switch.channel is not None:
+                LOG.info("switch %s answers again", switch.label)
+                switch.responsive = True
+                self.sampler.update_switch(switch)
+        for switch in silent:
+            if switch.responsive:
+                LOG.warning("switch %s does not answer: reading its flows elsewhere", switch.label)
+                switch.responsive = False
+                self.sampler.update_switch(switch)
+            if now - self._retried_at.get(switch, -math.inf) > 2 * self._timeout:
+                self._retried_at[switch] = now
+                self.reads.query(switch, _EMPTY_READ, lambda entries, time: None, now, extra=True)

@@ -1,0 +1,205 @@
+"""Sends requests for hops' statistics, and turns the replies into readings.
+
+Nothing is assumed of a reply: it may be late, repeated, in parts, an error, or from another switch.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel.requests import OnReply, Requests
+from ryu_flowsampler.estimate.totals import Readings, Totals
+from ryu_flowsampler.model.flows import Flow, FlowTable
+from ryu_flowsampler.model.load import Load
+from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import messages, stats, wire
+from ryu_flowsampler.polling.batch import Batch
+from ryu_flowsampler.polling.sampler import Sampler
+
+# A reply is still used after this many epochs, or this many seconds if that is longer.
+TIMEOUT = 5
+# Replies are decoded together once all are in, or after this many seconds.
+GATHER_SECONDS = 0.25
+# A hop is not read for so many epochs after an error, and after a count of all ones.
+AFTER_ERROR, AFTER_UNAVAILABLE = 5, 60
+
+# This is called with the entries that a query returned, or None if it failed, and the time.
+OnEntries = Callable[["list[messages.Entry] | None", float], None]
+
+
+class Reads(NetworkListener):
+    """The reads that are under way. It counts each request and each entry as its switch's load."""
+
+    def __init__(
+        self,
+        epoch: float,
+        network: Network,
+        requests: Requests,
+        flows: FlowTable,
+        load: Load,
+        totals: Totals,
+        sampler: Sampler,
+        faults: FaultCounters,
+    ) -> None:
+        self._network, self._requests, self._flows, self._load = network, requests, flows, load
+        self._totals, self._sampler, self._faults = totals, sampler, faults
+        self._hops, self._timeout = flows.hops, TIMEOUT * max(epoch, 1)
+        self.replies = stats.ReplyBuffer()
+        self._missing: list[tuple[Flow, Switch]] = []
+        self._batches: deque[Batch] = deque()
+        self._serial = 0
+        self._gathering_since: float | None = None
+        network.subscribe(self)
+
+    def switch_connected(self, switch: Switch, now: float) -> None:
+        self._load.waiting_since[switch.index] = np.inf
+
+    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        self.decode(now)
+
+    def send(self, planned: Ints, audits: Ints, now: float) -> None:
+        """Read these hops by cookie, with one write to each switch."""
+        if not len(planned) + len(audits):
+            return
+        batch = Batch(self._serial, planned, audits, self._hops, self._sampler.polls_all, now)
+        self._batches.append(batch)
+        self._serial = (self._serial + batch.pending) & wire.SERIAL_MASK
+        self._load.asked(batch.asked_of[~batch.extra], now, extra=False)
+        self._load.asked(batch.asked_of[batch.extra], now, extra=True)
+        data, start = memoryview(batch.requests()), 0
+        for index, size in enumerate((np.bincount(batch.asked_of) * stats.REQUEST_SIZE).tolist()):
+            if size:
+                self._network.by_index[index].send(data[start : start + size])
+                start += size
+
+    def query(
+        self, switch: Switch, query: bytes, then: OnEntries, now: float, *, extra: bool
+    ) -> None:
+        """Send one request of any kind, and call back with its entries."""
+
+        def on_reply(body: bytes | None, received: float) -> None:
+            found = None
+            if body is not None:
+                try:
+                    found = list(messages.entries(body))
+                except wire.Malformed as error:
+                    message = f"switch {switch.label} sent a malformed reply: {error}"
+                    self._faults.add("malformed_message", received, message)
+                else:
+                    self._load.entries[switch.index] += len(found)
+                    self._load.latency.observe([received - now])
+            then(found, received)
+
+        self.request(switch, query, on_reply, now, extra=extra)
+
+    def request(
+        self, switch: Switch, query: bytes, then: OnReply, now: float, *, extra: bool
+    ) -> None:
+        """Send one request, and call back with the body of its reply."""
+
+        def on_reply(body: bytes | None, received: float) -> None:
+            if body is None:
+                self._faults.add("unanswered_read", received)
+            else:
+                self._load.waiting_since[switch.index] = np.inf
+            then(body, received)
+
+        self._load.asked(np.array([switch.index]), now, extra=extra)
+        self._requests.send(switch, query, on_reply, now)
+
+    def record(self, found: Sequence[tuple[int, messages.Entry]], asked: float, now: float) -> None:
+        """Take readings that came by `query`, each as a hop's row and its entry."""
+        if found:
+            hop, order = np.unique([hop for hop, _ in found], return_index=True)
+            counts = np.array([(each.bytes, each.packets) for _, each in found], np.uint64)[order]
+            duration = np.array([each.duration for _, each in found])[order]
+            self._use(hop, counts[:, 0], counts[:, 1], duration, np.full(len(hop), now), asked, now)
+
+    def refused(self, switch: Switch, xid: int, now: float) -> None:
+        """Take an error in reply to a read."""
+        for batch in self._batches:
+            if (hops := batch.refused(switch.index, xid)) is not None:
+                self._load.waiting_since[switch.index] = np.inf
+                self._faults.add("read_error", now, f"switch {switch.label} refused a read")
+                self._sampler.exclude(hops, AFTER_ERROR, now)
+                return
+        self._faults.add("stray_reply", now)
+
+    def take_missing(self) -> list[tuple[Flow, Switch]]:
+        """Return the flows whose rule a read has not found, each with the switch."""
+        missing, self._missing, flows = self._missing, [], self._flows.objects
+        return [(f, switch) for f, switch in missing if flows.get(f.row) is f and switch in f.path]
+
+    def tick(self, now: float, epoch_begins: bool) -> None:
+        if epoch_begins:
+            self.decode(now)
+        elif self.replies.waiting:
+            if self._gathering_since is None:
+                self._gathering_since = now
+            complete = not self._batches or self.replies.waiting >= self._batches[-1].pending
+            if complete or now - self._gathering_since >= GATHER_SECONDS:
+                self.decode(now)
+
+    def decode(self, now: float) -> None:
+        """Turn the replies that have come into readings."""
+        self._gathering_since = None
+        if self.replies.waiting:
+            replies, entries, malformed = self.replies.decode()
+            self._faults.add("malformed_message", now, "a reply was malformed", malformed)
+            size = self._load.size
+            self._load.entries[:size] += np.bincount(replies.switch[entries.reply], minlength=size)
+            self._load.waiting_since[replies.switch] = np.inf
+            awaited = sum(self._take(batch, replies, entries, now) for batch in self._batches)
+            self._faults.add("stray_reply", now, count=len(replies.xid) - awaited)
+        while self._batches and (
+            not self._batches[0].pending or now - self._batches[0].asked > self._timeout
+        ):
+            self._faults.add("unanswered_read", now, count=self._batches.popleft().pending)
+
+    def _take(
+        self, batch: Batch, replies: stats.Replies, entries: stats.Entries, now: float
+    ) -> int:
+        """Use the replies that belong to this batch, and return how many those were."""
+        awaited, hop, entry, missing = batch.match(replies, entries)
+        self._load.latency.observe(replies.received[awaited & replies.last] - batch.asked)
+        # The estimator needs all of a flow's readings at once, so no piece may split a flow.
+        first = np.flatnonzero(np.diff(self._hops.flow[hop], prepend=-1))
+        edges = [*(int(first[piece.start]) for piece in pieces(len(first))), len(hop)]
+        for piece in map(slice, edges, edges[1:]):
+            at = entry[piece]
+            times = entries.duration[at], replies.received[entries.reply[at]]
+            self._use(hop[piece], entries.bytes[at], entries.packets[at], *times, batch.asked, now)
+        self._missing += [
+            (
+                self._flows.objects[self._hops.flow[row]],
+                self._network.by_index[self._hops.switch[row]],
+            )
+            for row in missing.tolist()
+        ]
+        return int(awaited.sum())
+
+    def _use(
+        self,
+        hop: Ints,
+        size: np.ndarray,
+        packets: np.ndarray,
+        duration: Floats,
+        received: Floats,
+        asked: float,
+        now: float,
+    ) -> None:
+        known: Flags | slice = slice(None)
+        blank = np.maximum(size, packets) == np.uint64(wire.ALL_ONES)
+        if blank.any():
+            message = "a switch cannot count a flow, which will be read elsewhere"
+            self._faults.add("counter_unavailable", now, message, int(blank.sum()))
+            self._sampler.exclude(hop[blank], AFTER_UNAVAILABLE, now)
+            known = ~blank
+        counts = size[known].astype(float), packets[known].astype(float)
+        self._totals.apply(Readings(hop[known], counts, duration[known], received[known], asked))

@@ -1,0 +1,162 @@
+"""Keeps the scheduler told of flows and switches, and has it pick each epoch's hops."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Ints
+from ryu_flowsampler.config.devices import Device
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.estimate.loss import LinkLoss
+from ryu_flowsampler.model.flows import Flow, FlowTable
+from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.policies.accuracy import path_accuracy
+from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.polling.audits import Audits
+from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
+
+# Flows whose measured accuracies are brought up to date in an epoch.
+REFRESH_FLOWS = 1000
+
+
+@lru_cache(maxsize=1024)
+def _shared(accuracy: tuple[float, ...]) -> tuple[float, ...]:
+    """Return one tuple for all the flows that have equal accuracies."""
+    return accuracy
+
+
+class Sampler(NetworkListener):
+    """The scheduler, in terms of the network's own switches, flows and hops."""
+
+    def __init__(
+        self, settings: Settings, policy: Policy, network: Network, flows: FlowTable, loss: LinkLoss
+    ) -> None:
+        self._settings, self._network, self._flows, self._loss = settings, network, flows, loss
+        self.scheduler = Scheduler(policy, slot=settings.slot)
+        self.polls_all = policy.reads_every_hop
+        self._audits = None if policy.is_baseline else Audits(flows, loss, settings.epoch)
+        self.plan: Plan | None = None
+        self._devices: Mapping[int, Device] = {}
+        # For each flow's row, the switches at which it is not to be read, and until when.
+        self._excluded: dict[int, dict[Switch, float]] = {}
+        self._refreshed = 0
+        network.subscribe(self)
+
+    def set_devices(self, devices: Mapping[int, Device]) -> None:
+        self._devices = devices
+        for switch in self._network.switches.values():
+            old, switch.device = switch.device, devices.get(switch.dpid, Device())
+            if switch.device != old:
+                self.update_switch(switch)
+            if switch.device.accuracy != old.accuracy:
+                self._refresh(self._flows.at_switch(switch))
+
+    def switch_connected(self, switch: Switch, now: float) -> None:
+        switch.device = self._devices.get(switch.dpid, Device())
+        self.update_switch(switch)
+
+    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        self.update_switch(switch)
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self.scheduler.remove_switch(switch.index)
+
+    def update_switch(self, switch: Switch) -> None:
+        """Take note of a switch's connection and device."""
+        self.scheduler.set_switch(
+            switch.index,
+            capacity=switch.device.capacity,
+            budget=self.budget(switch),
+            readable=switch.channel is not None and switch.responsive,
+        )
+
+    def budget(self, switch: Switch) -> float | None:
+        """Return the entries that a switch may answer in an epoch, if there is a limit."""
+        budget = None if self.polls_all else switch.device.budget
+        return None if budget is None else budget * self._settings.epoch
+
+    def may_read(self, switch: Switch) -> bool:
+        return self.budget(switch) != 0
+
+    def track(self, flow: Flow) -> None:
+        """Have a flow read from now on, or take note that its path or accuracies have changed."""
+        flow.accuracy = self._accuracy(flow)
+        excluded = self._excluded.get(flow.row)
+        readable = [switch not in excluded for switch in flow.path] if excluded else None
+        path = [switch.index for switch in flow.path]
+        self.scheduler.set_flow(flow.row, path, flow.accuracy, readable)
+
+    def untrack(self, flow: Flow) -> None:
+        self._excluded.pop(flow.row, None)
+        self.scheduler.remove_flow(flow.row)
+
+    def _refresh(self, flows: Iterable[Flow]) -> None:
+        for flow in flows:
+            if self._flows.active[flow.row] and self._accuracy(flow) != flow.accuracy:
+                self.track(flow)
+
+    def exclude(self, hops: Ints, epochs: int, now: float) -> None:
+        """Read these hops' flows elsewhere for a while."""
+        table = self._flows.hops
+        for row, index in zip(table.flow[hops].tolist(), table.switch[hops].tolist()):
+            if self._flows.active[row]:
+                until = now + epochs * self._settings.epoch
+                self._excluded.setdefault(row, {})[self._network.by_index[index]] = until
+                self.track(self._flows.objects[row])
+
+    def pick(self, now: float) -> tuple[Ints, Ints]:
+        """Return the hops that the policy reads in this epoch, and those that audits add."""
+        self._end_exclusions(now)
+        if self._settings.preference in ("loss", "nearest"):
+            rows = np.roll(self._flows.active_rows(), -self._refreshed)[:REFRESH_FLOWS]
+            self._refreshed += len(rows)
+            self._refresh(self._flows.objects[row] for row in rows.tolist())
+        self.plan = self.scheduler.plan()
+        hop = self._flows.first[self.plan.flow] + self.plan.position
+        if self._audits is None or not len(hop):
+            return hop, hop[:0]
+        return hop, self._audits.choose(hop, max(self._network.by_index) + 1, self._may_audit, now)
+
+    def _accuracy(self, flow: Flow) -> tuple[float, ...]:
+        settings, path = self._settings, flow.path
+        trips = survival = given = None
+        if settings.preference == "nearest":
+            trips = [switch.round_trip for switch in path]
+        elif settings.preference == "loss":
+            links = self._flows.hops.link[self._flows.hop_rows(flow)]
+            survival = np.cumprod(1 - self._loss.loss[links[::-1]])[::-1].tolist()
+        if any(switch.device.accuracy is not None for switch in path):
+            given = [math.nan if s.device.accuracy is None else s.device.accuracy for s in path]
+        phi = path_accuracy(
+            settings.preference,
+            settings.sigma,
+            len(path),
+            round_trips=trips,
+            survival=survival,
+            given=given,
+        )
+        # Measurements waver, and every change makes work for the scheduler.
+        return _shared(tuple([round(each, 2) for each in phi] if trips or survival else phi))
+
+    def _may_audit(self, hop: int) -> bool:
+        table = self._flows.hops
+        switch = self._network.by_index[int(table.switch[hop])]
+        if not (switch.ready and switch.responsive):
+            return False
+        excluded = switch in self._excluded.get(int(table.flow[hop]), ())
+        return not excluded and self.scheduler.afford(switch.index, 1)
+
+    def _end_exclusions(self, now: float) -> None:
+        for row, excluded in list(self._excluded.items()):
+            if min(excluded.values()) <= now:
+                self._excluded[row] = {
+                    each: until for each, until in excluded.items() if until > now
+                }
+                if not self._excluded[row]:
+                    del self._excluded[row]
+                self.track(self._flows.objects[row])

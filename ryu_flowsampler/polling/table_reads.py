@@ -1,0 +1,276 @@
+"""Reads other apps' rules and dumps their tables, in the cheapest way that the budget allows."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Ints
+from ryu_flowsampler.base.faults import LOG
+from ryu_flowsampler.model.flows import FlowTable
+from ryu_flowsampler.model.network import NetworkListener
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.polling import costs
+from ryu_flowsampler.polling.costs import Request
+from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.polling.sampler import Sampler
+from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
+from ryu_flowsampler.rules.tables import Observed, Rule, Tables
+
+# A dump that is hurried comes no sooner than this share of the interval after the one before.
+HURRIED = 1 / 6
+# A hop is not read for so many epochs after a request for it has failed or cost too much.
+EXCLUDED_EPOCHS = 5
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_EVERYTHING = wire.flow_stats_query()
+# The aggregate form of that request returns only the rules' number and their sums.
+_HOW_MANY = b"\0\2" + _EVERYTHING[2:]
+_NUMBER = struct.Struct("!16xI")
+
+
+@dataclass
+class _Dumps:
+    """When one switch is to be dumped, and whether its budget allows that."""
+
+    due: float
+    asked_at: float = -math.inf
+    # The size of its table, if it has a budget and has said so since the dump came due.
+    size: int | None = None
+    too_large: bool = False
+
+
+class TableReads(NetworkListener, MirrorListener):
+    """Reads the mirrored rules that cannot be read in bulk, and dumps tables for the mirror."""
+
+    def __init__(
+        self, interval: float, mirror: Mirror, flows: FlowTable, sampler: Sampler, reads: Reads
+    ) -> None:
+        self._interval, self._mirror, self._flows = interval, mirror, flows
+        self._sampler, self._scheduler, self._reads = sampler, sampler.scheduler, reads
+        self._dumps: dict[Switch, _Dumps] = {}
+        self._wanted: dict[Rule, None] = {}
+        self._doubted: set[Rule] = set()
+        mirror.subscribe(self)
+
+    def start_mirror(self, switch: Switch, now: float) -> None:
+        """Mirror the table of a switch that has just connected."""
+        self._mirror.setdefault(switch, Tables(now))
+        self._dumps[switch] = _Dumps(now)
+        if self._sampler.budget(switch) is None:
+            self._dump(switch, now, extra=True)
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self._dumps.pop(switch, None)
+        self._wanted = {rule: None for rule in self._wanted if rule.switch is not switch}
+
+    def rule_changed(self, rule: Rule, now: float) -> None:
+        if rule.gone_at is not None:
+            self._doubted.discard(rule)
+        # Another rule may have just become the only one with this cookie, or have ceased to be.
+        sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+        for each in (rule, *sharing) if len(sharing) <= 2 else (rule,):
+            self.review(each)
+
+    def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
+        if rule in self._doubted:
+            self._doubted.remove(rule)
+            self.review(rule)
+
+    def can_dump(self, switch: Switch) -> bool:
+        return self._sampler.may_read(switch) and not self._dumps[switch].too_large
+
+    def hurry(self, switch: Switch) -> None:
+        """Dump a switch early, because somebody outside seems to have changed its rules."""
+        dumps = self._dumps[switch]
+        if not dumps.too_large and not self._mirror[switch].has_app:
+            dumps.due = min(dumps.due, dumps.asked_at + HURRIED * self._interval)
+
+    def want(self, rule: Rule) -> None:
+        """Read a rule in the next epoch too, if its switch's budget has room."""
+        self._wanted[rule] = None
+
+    def doubt(self, rule: Rule) -> None:
+        """Find out whether a rule is gone, which its cookie has failed to find."""
+        if rule.gone_at is None:
+            self._doubted.add(rule)
+            self.review(rule)
+            self.want(rule)
+
+    def review(self, rule: Rule) -> None:
+        """Work out whether a rule can be read in bulk, where only its cookie tells it apart."""
+        if rule.flow is not None:
+            sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+            # Zero is the cookie of every rule whose maker gave it no thought.
+            alone = rule.from_app and rule.cookie != 0 and len(sharing) == 1 and rule in sharing
+            plain = rule not in self._doubted and rule not in rule.flow.unaligned
+            table, row = self._flows.hops, self.row(rule)
+            table.by_cookie[row], table.cookie[row] = alone and plain, rule.cookie
+
+    def row(self, rule: Rule) -> int:
+        assert rule.flow is not None
+        return int(self._flows.first[rule.flow.row]) + rule.position
+
+    def peek(self, switch: Switch, rules: Collection[Rule], now: float) -> None:
+        """Read some rules at once, if the budget has room."""
+        if rules and self._answers(switch):
+            tables = self._mirror[switch]
+            requests = costs.one_by_one(tables, rules, rules if len(rules) == 1 else ())
+            self._send_cheapest(switch, requests, 0, (), now)
+
+    def look_up(self, switch: Switch, query: bytes, count: int, now: float) -> None:
+        """Ask at once for about so many rules, if the budget has room."""
+        if self._answers(switch) and self._scheduler.afford(switch.index, count):
+            self._send(switch, Request(query, (), (), 0), count, now, extra=True)
+
+    def send(self, planned: Ints, audits: Ints, now: float) -> tuple[Ints, Ints]:
+        """Read the hops that cannot be read in bulk, and return the rest. All are paid for."""
+        if not self._dumps:
+            return planned, audits
+        table, size = self._flows.hops, max(each.index for each in self._dumps) + 1
+        hop = np.concatenate([planned, audits])
+        switch, in_bulk = table.switch[hop], table.by_cookie[hop]
+        paid, bulk, policy = (
+            np.bincount(some, minlength=size).tolist()
+            for some in (switch, switch[in_bulk], table.switch[planned])
+        )
+        wanted: dict[Switch, dict[Rule, bool]] = defaultdict(dict)
+        extras, self._wanted = self._wanted, {}
+        for at in np.flatnonzero(~in_bulk).tolist():
+            flow = cast(Observed, self._flows.objects[table.flow[hop[at]]])
+            rule = flow.rules[hop[at] - self._flows.first[flow.row]]
+            wanted[rule.switch][rule] = at < len(planned)
+        read_in_bulk = set(hop[in_bulk].tolist()) if extras else set()
+        for rule in extras:
+            if rule.flow is None or self.row(rule) not in read_in_bulk:
+                wanted[rule.switch].setdefault(rule, False)
+
+        dumped = np.zeros(size, bool)
+        for each in self._dumps:
+            at = each.index
+            if not self._answers(each):
+                continue
+            if (self._sampler.polls_all and policy[at]) or self._dump_is_due(each, paid[at], now):
+                self._dump(each, now, extra=not policy[at])
+                dumped[at] = True
+            elif bulk[at] or each in wanted:
+                rules = [rule for rule in wanted.get(each, ()) if rule.gone_at is None]
+                requests = costs.one_by_one(self._mirror[each], rules, self._doubted)
+                chosen = [rule for rule in rules if wanted[each][rule]]
+                dumped[at] = self._send_cheapest(each, requests, paid[at], chosen, now, bulk[at])
+        in_bulk &= ~dumped[switch]
+        return planned[in_bulk[: len(planned)]], audits[in_bulk[len(planned) :]]
+
+    def _send_cheapest(
+        self,
+        switch: Switch,
+        requests: list[Request],
+        paid: int,
+        chosen: Collection[Rule],
+        now: float,
+        bulk: int = 0,
+    ) -> bool:
+        """Send the requests, or else a dump and return True. `chosen` are the policy's rules."""
+        tables, afford = self._mirror[switch], self._scheduler.afford
+        cost = bulk * (costs.COOKIE_REQUEST + costs.ENTRY) + sum(each.cost for each in requests)
+        if costs.whole_table_cost(tables) < cost and self._pay(switch, len(tables.by_key), paid):
+            self._dump(switch, now, extra=not (chosen or bulk))
+            return True
+        # What the plan set aside for these is handed back, and each request pays for all it gets.
+        self._scheduler.charge(switch.index, bulk - paid)
+        chosen = set(chosen)
+        for request in sorted(requests, key=lambda each: chosen.isdisjoint(each.wanted)):
+            if afford(switch.index, len(request.expected)):
+                parts = [request]
+            else:
+                singly = (costs.by_match(tables, rule) for rule in request.wanted)
+                parts = [each for each in singly if afford(switch.index, len(each.expected))]
+                served = {rule for each in parts for rule in each.wanted}
+                self._exclude([e for e in request.wanted if e in chosen and e not in served], now)
+            for each in parts:
+                extra = chosen.isdisjoint(each.wanted)
+                self._send(switch, each, len(each.expected), now, extra=extra)
+        return False
+
+    def _pay(self, switch: Switch, count: int, paid: int) -> bool:
+        return self._scheduler.afford(switch.index, count - paid)
+
+    def _answers(self, switch: Switch) -> bool:
+        return switch.channel is not None and switch.responsive and self._sampler.may_read(switch)
+
+    def _dump_is_due(self, switch: Switch, paid: int, now: float) -> bool:
+        """Whether to dump now. If so, it has been paid for."""
+        dumps, budget = self._dumps[switch], self._sampler.budget(switch)
+        if now < dumps.due or budget is None:
+            return now >= dumps.due
+        if dumps.size is None:
+            self._request_size(switch, dumps, budget, now)
+            return False
+        if dumps.size > math.ceil(budget):
+            dumps.size = None
+            return False
+        return self._pay(switch, dumps.size, paid)
+
+    def _request_size(self, switch: Switch, dumps: _Dumps, budget: float, now: float) -> None:
+        def on_reply(body: bytes | None, then: float) -> None:
+            if body is None or len(body) < _NUMBER.size:
+                return
+            (size,) = _NUMBER.unpack_from(body)
+            if size <= math.ceil(budget):
+                dumps.size, dumps.due, dumps.too_large = size, then, False
+            elif not dumps.too_large:
+                dumps.too_large = True
+                LOG.warning(
+                    "switch %s has %d rules and a budget of %g an epoch, so it is not dumped: "
+                    "only rules that apps in this process add will be known",
+                    switch.label, size, budget,
+                )  # fmt: skip
+
+        dumps.due = now + self._interval
+        self._reads.request(switch, _HOW_MANY, on_reply, now, extra=True)
+
+    def _dump(self, switch: Switch, now: float, *, extra: bool) -> None:
+        dumps = self._dumps[switch]
+        paid = len(self._mirror[switch].by_key) if dumps.size is None else dumps.size
+        # Each switch keeps its own phase, and these are spread evenly however many there are.
+        phase = switch.index * _GOLDEN % 1 * self._interval
+        wait = (phase - now) % self._interval
+        dumps.due = now + wait + self._interval * (wait < HURRIED * self._interval)
+        dumps.asked_at, dumps.size, dumps.too_large = now, None, False
+
+        def on_reply(entries: list[Entry] | None, then: float) -> None:
+            if entries is not None:
+                self._scheduler.charge(switch.index, max(len(entries) - paid, 0))
+                found = self._mirror.take_reply(switch, entries, now, then)
+                self._mirror.take_dump(switch, found, now, then)
+
+        self._reads.query(switch, _EVERYTHING, on_reply, now, extra=extra)
+
+    def _send(self, switch: Switch, request: Request, paid: int, now: float, extra: bool) -> None:
+        def on_reply(entries: list[Entry] | None, then: float) -> None:
+            if entries is None:
+                self._exclude(request.wanted, then)
+                return
+            self._scheduler.charge(switch.index, max(len(entries) - paid, 0))
+            found = self._mirror.take_reply(switch, entries, now, then)
+            for rule in request.expected:
+                if rule in found:
+                    continue
+                if request.conclusive:
+                    self._mirror.missing(rule, now, then)
+                else:
+                    self.doubt(rule)
+
+        self._reads.query(switch, request.query, on_reply, now, extra=extra)
+
+    def _exclude(self, rules: Collection[Rule], now: float) -> None:
+        rows = [self.row(rule) for rule in rules if rule.flow is not None]
+        if rows:
+            self._sampler.exclude(np.array(rows), EXCLUDED_EPOCHS, now)

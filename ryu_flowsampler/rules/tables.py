@@ -1,0 +1,127 @@
+"""One switch's rules in the table mirror, and the flows that are read at them."""
+
+from __future__ import annotations
+
+import math
+
+from ryu_flowsampler.model.flows import Counts, Ends, Flow
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
+from ryu_flowsampler.openflow.headers import Header
+from ryu_flowsampler.rules.classifier import Classifier
+
+NOTHING: Counts = (0, 0)
+
+# What makes a rule the same rule: its table, priority and match.
+Key = tuple[int, int, Header]
+
+
+class Rule:
+    """One installation of a rule, from when its counters were zero until it is removed."""
+
+    __slots__ = (
+        "base", "born_at", "changed_at", "cookie", "deleted", "fields", "final", "flow", "gone_at",
+        "hard_timeout", "header", "idle_timeout", "inherited", "learned_at", "moved_at", "from_app",
+        "priority", "instructions", "seen", "seen_at", "switch", "table",
+    )  # fmt: skip
+
+    def __init__(self, switch: Switch, key: Key, fields: bytes, now: float) -> None:
+        self.switch, self.fields = switch, fields
+        self.table, self.priority, self.header = key
+        self.cookie = self.idle_timeout = self.hard_timeout = 0
+        self.instructions = Instructions()
+        # An app in this process added it, so we expect to hear of changes as they are made.
+        self.from_app = False
+        self.learned_at = self.born_at = self.changed_at = now
+        self.gone_at: float | None = None
+        # An app removed it at `gone_at`. Otherwise that is only when it was found to be gone.
+        self.deleted = False
+        # Its counts when they were last seen, when they were last seen to have grown, and whether
+        # they are its final ones.
+        self.seen, self.seen_at = NOTHING, now
+        self.moved_at = -math.inf
+        self.final = False
+        # The matrix has yet to get what it has counted beyond `base`, of which `inherited` is from
+        # before we connected. With no base, the same packets may have been counted at another rule.
+        self.base: Counts | None = NOTHING
+        self.inherited = NOTHING
+        self.flow: Observed | None = None
+
+    @property
+    def key(self) -> Key:
+        return self.table, self.priority, self.header
+
+    @property
+    def position(self) -> int:
+        """Its place among its flow's hops."""
+        assert self.flow is not None
+        return self.flow.rules.index(self)
+
+    @property
+    def reports(self) -> bool:
+        """Whether it sends packets to the controller."""
+        return wire.PORT_CONTROLLER in self.instructions.targets(ActionKind.OUTPUT)
+
+    @property
+    def rewrites(self) -> bool:
+        return any(
+            each.kind < ActionKind.GROUP
+            for each in self.instructions.applied + self.instructions.written
+        )
+
+
+class Observed(Flow):
+    """A flow whose hops are other apps' rules."""
+
+    __slots__ = ("rules", "unaligned")
+
+    def __init__(self, ends: Ends, transport: tuple[int, int | None, int | None] | None) -> None:
+        super().__init__(ends, transport)
+        self.rules: tuple[Rule, ...] = ()
+        # The next reading of one of these only shows where its counter stands.
+        self.unaligned: tuple[Rule, ...] = ()
+
+
+class Tables:
+    """One switch's rules, found by their key, their cookie or their match."""
+
+    def __init__(self, now: float) -> None:
+        self.first_met_at = now
+        # It has been dumped, so a rule that is not here was not there then.
+        self.complete = False
+        # An app in this process gives it rules. Otherwise they all come unseen.
+        self.has_app = False
+        self.removed_at = -math.inf
+        self.by_key: dict[Key, Rule] = {}
+        self.by_cookie: dict[int, dict[Rule, None]] = {}
+        # How many of them change packets, and how many send to the controller.
+        self.rewriting = self.reporting = 0
+        self._tables: dict[int, Classifier[Rule]] = {}
+
+    def add(self, rule: Rule) -> None:
+        self.by_key[rule.key] = rule
+        self.by_cookie.setdefault(rule.cookie, {})[rule] = None
+        self._tables.setdefault(rule.table, Classifier()).add(rule.header, rule)
+        self.rewriting += rule.rewrites
+        self.reporting += rule.reports
+
+    def remove(self, rule: Rule) -> None:
+        del self.by_key[rule.key], self.by_cookie[rule.cookie][rule]
+        if not self.by_cookie[rule.cookie]:
+            del self.by_cookie[rule.cookie]
+        self._tables[rule.table].remove(rule.header, rule)
+        self.rewriting -= rule.rewrites
+        self.reporting -= rule.reports
+
+    def overlapping(self, header: Header, table: int = wire.ALL_TABLES) -> list[Rule]:
+        return [rule for each in self._chosen(table) for rule in each.overlapping(header)]
+
+    def within(self, header: Header, table: int = wire.ALL_TABLES) -> list[Rule]:
+        """Return the rules that a request or a flow-mod with this match would select."""
+        return [rule for each in self._chosen(table) for rule in each.within(header)]
+
+    def _chosen(self, table: int) -> list[Classifier[Rule]]:
+        if table == wire.ALL_TABLES:
+            return list(self._tables.values())
+        return [self._tables[table]] if table in self._tables else []

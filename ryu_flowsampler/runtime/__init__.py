@@ -1,0 +1,1 @@
+"""The sockets, the clock and the event loop, and the only code that names Ryu or os-ken."""

@@ -1,1 +1,0 @@
-"""Active flows, and which switch is asked about each of them in an epoch."""

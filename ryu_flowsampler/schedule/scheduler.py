@@ -1,0 +1,232 @@
+"""Decides where each flow is read in each epoch, for the controller and the simulator alike.
+
+There is no I/O and no clock here. Switches and flows are small numbers that the caller chooses,
+and may use again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.policies.base import IndexPolicy, Policy
+from ryu_flowsampler.policies.optimal import Optimal
+from ryu_flowsampler.policies.paths import Paths
+from ryu_flowsampler.schedule.budgets import DEFERRED, Budgets, admit, take_turns
+from ryu_flowsampler.schedule.counters import Counters
+from ryu_flowsampler.schedule.index_tables import IndexTables
+from ryu_flowsampler.schedule.index_turns import IndexTurns, OptimalTurns
+from ryu_flowsampler.schedule.path_table import Layout, PathTable
+from ryu_flowsampler.schedule.picking import Epoch, checked_index, pick_in_turn, pick_together
+
+SLOTS = ("read", "epoch")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One epoch's reads, in the order of their slots."""
+
+    flow: Ints
+    position: Ints  # on the flow's whole path
+    switch: Ints
+    accuracy: float  # mean phi of these reads; nan if there are none
+    cost: float  # the sum of phi n along a path as the epoch began, mean over flows; nan if none
+    deferred: int  # flows that waited for a budget
+
+
+class Scheduler:
+    """Applies a policy to a changing set of flows, within the switches' budgets."""
+
+    def __init__(self, policy: Policy, *, slot: str = "read", seed: int = 0) -> None:
+        if slot not in SLOTS:
+            raise InputError(f"slot must be {' or '.join(SLOTS)}, not {slot!r}")
+        self._policy = policy
+        self._slot_is_read = slot == "read"
+        self._rng = np.random.default_rng(seed)
+        self._tables = None
+        self._capacity_power = 0
+        if (indexed := policy.ranking_policy) is not None:
+            self._capacity_power = _capacity_power(indexed)
+            if indexed.separable and indexed.chooses_by_index:
+                self._tables = IndexTables(indexed)
+
+        self._capacity: list[float] = []
+        self._readable: list[bool] = []
+        self._budgets = Budgets()
+        self._counters = Counters()
+        self._table = PathTable()
+        self._cached_layout: Layout | None = None
+        self._epochs = 0
+        self._served_in = np.zeros(0, dtype=np.int64)  # by flow: its last read's or first epoch
+
+    def set_switch(
+        self,
+        switch: int,
+        *,
+        capacity: float = 1.0,
+        budget: float | None = None,
+        readable: bool = True,
+    ) -> None:
+        """Add a switch or change it. `budget` is in entries an epoch, and 0 means never."""
+        if not 0 < capacity < math.inf:
+            raise InputError(f"a capacity must be a finite number above 0, not {capacity}")
+        if budget is not None and not budget >= 0:
+            raise InputError(f"a budget must be 0 or more, not {budget}")
+        if self._policy.reads_every_hop:
+            budget = None
+        missing = switch + 1 - len(self._capacity)
+        self._capacity += [math.nan] * missing
+        self._readable += [False] * missing
+        if math.isnan(self._capacity[switch]):
+            self._counters.start(switch)
+            self._cached_layout = None
+        self._capacity[switch] = capacity
+        self._budgets.set(switch, budget)
+        self._set_readable(switch, readable and budget != 0)
+
+    def remove_switch(self, switch: int) -> None:
+        """Forget a switch that no flow uses any more."""
+        self._capacity[switch] = math.nan
+        self._budgets.set(switch, None)
+        self._set_readable(switch, False)
+
+    def set_flow(
+        self,
+        flow: int,
+        switches: Sequence[int],
+        accuracy: Sequence[float],
+        readable: Sequence[bool] | None = None,
+    ) -> None:
+        """Add a flow, or give it a new path. A flow that moves keeps its place in the queue."""
+        if flow not in self._table:
+            if flow >= len(self._served_in):
+                self._served_in = np.pad(self._served_in, (0, flow + 1))
+            self._served_in[flow] = self._epochs
+        self._table.set(flow, switches, accuracy, readable)
+        self._cached_layout = None
+
+    def remove_flow(self, flow: int) -> None:
+        self._table.remove(flow)
+        self._cached_layout = None
+
+    def plan(self) -> Plan:
+        """Pick the reads of one epoch, and charge them to the budgets."""
+        layout = self._layout()
+        paths, switches = layout.paths, len(self._capacity)
+        room = self._budgets.open_epoch(switches)
+        has_flows = len(layout.flow) or len(layout.unreadable)
+        cost = float((layout.cost_weight * self._counters.n()).sum()) if has_flows else math.nan
+        self._epochs += 1
+        if not len(layout.flow):
+            none = np.zeros(0, dtype=np.int64)
+            return Plan(none, none, none, math.nan, cost, 0)
+
+        if self._policy.reads_every_hop:
+            order, deferred = np.arange(len(layout.flow)), 0
+            hop = paths.hops(paths.of_flow)
+            turn = np.repeat(order, paths.length[paths.of_flow])
+        else:
+            order = self._order(layout, room)
+            hop = self._pick(paths, order, room)
+            served = hop != DEFERRED
+            order, hop, deferred = order[served], hop[served], int((~served).sum())
+            turn = np.arange(len(hop))
+
+        flow, switch = layout.flow[order], paths.switch[hop]
+        self._served_in[flow] = self._epochs
+        self._budgets.charge_all(np.bincount(switch, minlength=switches))
+        if self._slot_is_read:
+            self._counters.tick(len(order), switch, turn)
+        else:
+            self._counters.tick(1, switch, np.zeros_like(turn))
+        accuracy = float(paths.phi[hop].mean()) if len(hop) else math.nan
+        return Plan(flow[turn], layout.position[hop], switch, accuracy, cost, deferred)
+
+    def afford(self, switch: int, entries: int) -> bool:
+        """Charge a read outside the policy, if what this epoch's plan has left covers it."""
+        covered = self._budgets.covers(switch, entries)
+        if covered:
+            self.charge(switch, entries)
+        return covered
+
+    def charge(self, switch: int, entries: int) -> None:
+        """Charge entries that were read regardless. Later epochs repay any debt."""
+        self._budgets.charge(switch, entries)
+        self._policy.note_extra_read(switch, entries)
+
+    def counters(self) -> Ints:
+        """Return the paper's n, by switch."""
+        return self._counters.n()
+
+    def unreadable(self) -> Ints:
+        """Return the flows that have no readable switch."""
+        return self._layout().unreadable
+
+    def _set_readable(self, switch: int, readable: bool) -> None:
+        if self._readable[switch] != readable:
+            self._readable[switch] = readable
+            self._cached_layout = None
+
+    def _layout(self) -> Layout:
+        if self._cached_layout is None:
+            self._cached_layout = self._table.layout(np.array(self._readable, dtype=bool))
+        return self._cached_layout
+
+    def _order(self, layout: Layout, room: Ints) -> Ints:
+        """Return the flows in the order of their turns."""
+        # In a fixed order, a flow could meet the same counters and so the same switch for ever,
+        # and loss shows only between readings from different switches.
+        order = self._rng.permutation(len(layout.flow))
+        if self._policy.uses_counters:
+            # Short paths have the least choice, so they go first. In a mesh around one gateway
+            # that nearly halves the highest load. One flow jumps the queue, so that the order
+            # varies even if no two paths are of one length.
+            length = layout.paths.length[layout.paths.of_flow[order]].astype(np.uint16)
+            length[0] = 0
+            order = order[np.argsort(length, kind="stable")]
+        if self._budgets:
+            scarce = room < layout.paths.crossing(len(room))
+            waited = self._epochs - self._served_in[layout.flow]
+            order = take_turns(layout.paths, order, waited, scarce)
+        return order
+
+    def _pick(self, paths: Paths, order: Ints, room: Ints) -> Ints:
+        """Return the hop to read in each turn, or DEFERRED."""
+        policy, path, switches = self._policy, paths.of_flow[order], len(room)
+        capacity = np.array(self._capacity)
+        capacity = np.nan_to_num(capacity / np.nanmax(capacity), nan=1.0)
+        if policy.plans_jointly:
+            hop = policy.plan_epoch(paths, capacity, self._budgets.rates(switches), room, self._rng)
+            return admit(paths, path, hop[order], room)
+
+        p = self._counters.p(paths.crossing(switches)) if policy.uses_p else np.zeros(switches)
+        epoch = Epoch(paths, path, self._weighted(paths, capacity), self._counters.n(), p, room)
+        if not (policy.uses_counters and self._slot_is_read):
+            return admit(paths, path, pick_together(policy, epoch, self._rng), room)
+        if self._tables is None:
+            return pick_in_turn(policy, epoch, self._rng)
+        if policy.has_state_tables:
+            return OptimalTurns(cast(Optimal, policy), self._tables, epoch).pick()
+        return IndexTurns(self._tables, epoch).pick()
+
+    def _weighted(self, paths: Paths, capacity: Floats) -> Floats:
+        if not self._capacity_power or capacity.min() == 1:
+            return paths.phi
+        return paths.phi * (capacity**self._capacity_power)[paths.switch]
+
+
+def _capacity_power(policy: IndexPolicy) -> int:
+    """Return the power of capacity by which to weigh phi, for load in proportion to capacity.
+
+    A switch is read when its index has grown to match its neighbours'. If the index grows as n to
+    the power k, weighing it by c to the power k gets it there c times as soon.
+    """
+    n = np.array([[512, 1024]])
+    early, late = checked_index(policy, n, np.ones(n.shape), np.zeros(n.shape))[0].tolist()
+    return 2 if 0 < 3 * early < late else 1

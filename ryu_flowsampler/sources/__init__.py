@@ -1,0 +1,1 @@
+"""The sources of flows: forwarding, observing and announcing. `base.FlowSource` is all three."""

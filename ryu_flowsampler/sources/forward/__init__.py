@@ -1,0 +1,1 @@
+"""Forward mode, in which the controller installs the rules that it reads."""

@@ -1,0 +1,122 @@
+"""Flows that have ended, while their final counts come in.
+
+A rule that is deleted under traffic loses what its switch had not yet added to its counters. So
+the last rule, whose count is the total, is first left without traffic for a moment.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.estimate.totals import Ending
+from ryu_flowsampler.model.flows import Counts
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.sources.forward.route import Route
+from ryu_flowsampler.sources.tracker import Tracker
+
+DRAIN_SECONDS, NOTICE_SECONDS = 1.2, 2.0
+
+
+@dataclass
+class _Ended:
+    """A flow that has ended, and what is known of the removal of its rules."""
+
+    route: Route
+    due: float
+    quiet: bool
+    finals: dict[int, Counts] = field(default_factory=dict)
+    # Positions whose rule is known to be gone, and those told to delete it.
+    gone: set[int] = field(default_factory=set)
+    deleted: set[int] = field(default_factory=set)
+    drained: bool = False
+
+
+class Retiring:
+    """Removes ended flows' rules, and settles each flow with their final counts."""
+
+    def __init__(self, tracker: Tracker, faults: FaultCounters) -> None:
+        self._tracker, self._faults = tracker, faults
+        self.by_cookie: dict[int, _Ended] = {}
+        # The latest generation of each flow that may still have rules, and how many have.
+        self._generations: dict[bytes, tuple[int, int]] = {}
+
+    def generation(self, key: bytes) -> int:
+        """Return the generation that the flow's remaining rules have, or -1."""
+        return self._generations.get(key, (-1, 0))[0]
+
+    def add(self, route: Route, now: float, *, idle: bool) -> None:
+        """Retire a flow. Rules that are `idle` are left to expire; others must stop at once."""
+        self._tracker.stop(route, route.frozen)
+        ended = self.by_cookie[route.cookie] = _Ended(route, now + DRAIN_SECONDS, idle)
+        count = self._generations.get(route.key, (0, 0))[1]
+        self._generations[route.key] = route.generation, count + 1
+        if not idle:
+            # A flow within one switch has no earlier rule whose removal would stop its traffic.
+            self._delete(ended, range(max(len(route.path) - 1, 1)))
+
+    def removed(self, switch: Switch, entry: Entry, now: float) -> None:
+        """Take the final counts of one of a retired flow's rules."""
+        ended = self.by_cookie.get(entry.cookie)
+        if ended is not None and switch in ended.route.path:
+            position = ended.route.path.index(switch)
+            ended.gone.add(position)
+            if (counts := entry.counts) is not None:
+                ended.finals.setdefault(position, counts)
+            if len(ended.gone) == len(ended.route.path):
+                ended.drained, ended.due = True, now
+
+    def last_switch_back(
+        self, route: Route, entry: Entry | None, rebooted: bool, now: float
+    ) -> None:
+        ended = self.by_cookie[route.cookie]
+        if entry is not None:
+            self.removed(route.egress.switch, entry, now)
+            route.egress.switch.send(wire.delete_rules(route.cookie))
+        if not rebooted or entry is not None:
+            route.frozen = None
+        ended.drained, ended.due = True, now
+        self._delete(ended, range(len(route.path) - 1))
+
+    def abandon(self, route: Route, now: float) -> None:
+        """Settle a flow now, with whatever is known."""
+        self._settle([self.by_cookie[route.cookie]], now)
+
+    def tick(self, now: float) -> None:
+        done = []
+        for ended in self.by_cookie.values():
+            if ended.due > now:
+                continue
+            route = ended.route
+            if not ended.drained:
+                ended.drained, ended.due = True, now + NOTICE_SECONDS
+                self._delete(ended, range(len(route.path)))
+            elif route.frozen is not None and route.egress.switch.channel is None:
+                # Only the switch itself can say whether it went on delivering.
+                ended.due = math.inf
+            else:
+                done.append(ended)
+        self._settle(done, now)
+
+    def _delete(self, ended: _Ended, positions: range) -> None:
+        for position in positions:
+            if position not in ended.gone and position not in ended.deleted:
+                ended.deleted.add(position)
+                ended.route.path[position].send(wire.delete_rules(ended.route.cookie))
+
+    def _settle(self, ended_flows: list[_Ended], now: float) -> None:
+        endings = []
+        for ended in ended_flows:
+            route = ended.route
+            del self.by_cookie[route.cookie]
+            generation, count = self._generations.pop(route.key)
+            if count > 1:
+                self._generations[route.key] = generation, count - 1
+            self._faults.add("missing_rule", now, count=len(route.path) - len(ended.gone))
+            if route.frozen is not None:
+                self._tracker.stop(route, route.frozen)
+            endings.append(Ending(route, {} if route.frozen else ended.finals, ended.quiet))
+        self._tracker.settle(endings, now)

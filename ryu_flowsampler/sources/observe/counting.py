@@ -1,0 +1,355 @@
+"""Decides which last rules are flows just now, and sees that each packet is counted once.
+
+A rule may outlive its traffic by days. So a flow that falls idle is settled and read no more, and
+starts again when a dump shows that one of its rules has moved. Its last rule remembers how much of
+its counter the matrix has had.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import cast
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.flows import PACKETS
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow.headers import Header
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.rules import names as naming
+from ryu_flowsampler.rules.classifier import Classifier
+from ryu_flowsampler.rules.mirror import MirrorListener
+from ryu_flowsampler.rules.names import Names
+from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
+from ryu_flowsampler.sources.observe.hops import Hops
+from ryu_flowsampler.sources.observe.paths import AT_THE_HOST, Path, path_of
+from ryu_flowsampler.sources.observe.tracing import Tracer
+from ryu_flowsampler.sources.tracker import Tracker
+
+# A switch's counters catch up with its traffic within this long.
+DRAIN_SECONDS = 1.2
+# A switch's links are found within this long. Until then, each of its rules looks like a last rule.
+LINK_SECONDS = 1.0
+# A flow that has ended waits this many epochs for the last reading of its last rule.
+CLOSING_EPOCHS = 5
+
+
+class Counting(MirrorListener):
+    """Starts and ends a flow for each last rule, as its traffic comes and goes."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        tracker: Tracker,
+        poller: Poller,
+        tracer: Tracer,
+        names: Names,
+        faults: FaultCounters,
+    ) -> None:
+        self._settings, self._tracker, self._flows = settings, tracker, tracker.flows
+        self._reads, self._table_reads, self._faults = poller.reads, poller.table_reads, faults
+        self._tracer, self._names, self._hops = tracer, names, Hops(tracker, settings.epoch)
+        self.paths: dict[Rule, Path] = {}
+        self._by_header: Classifier[Rule] = Classifier()
+        self._readings: dict[float, dict[Rule, Entry]] = defaultdict(dict)
+        self._aligning: dict[Rule, None] = {}
+        # These last rules may have traffic but have no flow. The waiting ones cannot have one yet.
+        self._to_start: dict[Rule, None] = {}
+        self._waiting: dict[Rule, None] = {}
+        # Flows that have ended, and when their last rules' counters will be final.
+        self._closing: dict[Observed, float] = {}
+        # Last rules that have been removed, while their final counts may still come.
+        self._removed: dict[Rule, Path] = {}
+        # No rule was left to be credited with the last packets of these flows.
+        self._cut_short: set[Observed] = set()
+        self._checked_at = -math.inf
+
+    def taking(self, header: Header) -> list[Path]:
+        """Return the paths that these packets may be on, under the names in the header."""
+        paths = map(self.paths.__getitem__, self._by_header.overlapping(header))
+        return sorted((each for each in paths if not each.stale), key=lambda c: -c.certainty)
+
+    def is_last_rule(self, rule: Rule) -> bool:
+        return rule in self.paths or rule in self._removed
+
+    def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
+        flow, trace, grew = rule.flow, self._tracer.traces.get(rule), gain > 0
+        if trace is not None and before >= (trace.orphaned_at or -math.inf) + DRAIN_SECONDS:
+            live = grew or (trace.live and rule.seen_at - rule.moved_at < 2 * DRAIN_SECONDS)
+            if live != trace.live and trace.own:
+                self._tracer.changed[trace.own[-1]] = None
+            trace.live = live
+        if flow is not None and rule in flow.unaligned:
+            self._aligning[rule] = None
+        elif flow is not None:
+            self._readings[asked][rule] = entry
+        elif rule.base is None:
+            rule.base = rule.seen
+        elif grew:
+            self._grew_without_flow(rule)
+
+    def _grew_without_flow(self, rule: Rule) -> None:
+        # A young rule may prove to be a last rule when other switches have been dumped. An old one
+        # that is none is counting packets that are lost, or that another rule accounts for.
+        old = rule.seen_at - rule.learned_at > 1.5 * self._settings.dump_interval
+        if rule in self.paths:
+            self._to_start[rule] = None
+        elif old and rule.gone_at is None:
+            rule.base, rule.inherited = rule.seen, NOTHING
+        root = self._tracer.traces.get(rule)
+        for trace in [root] if root else self._tracer.passing.get(rule, ()):
+            if rule in trace.own:
+                self._to_start[trace.own[-1]] = None
+
+    def tick(self, now: float) -> None:
+        self._follow_traces(now)
+        self._record(now)
+        self._align(now)
+        if now - self._checked_at >= min(self._settings.epoch, 1) / 2:
+            self._checked_at = now
+            self._close_idle(now)
+            self._close(now)
+            self._count_removed(now)
+            if self._tracker.active < self._settings.max_flows:
+                self._to_start, self._waiting = self._waiting | self._to_start, {}
+        self._start_flows(now)
+
+    def forget(self, switch: Switch, now: float) -> None:
+        """Settle all that has to do with a switch whose rules have been removed."""
+        self._follow_traces(now)
+        for flow in self._flows.at_switch(switch):
+            self._end(cast(Observed, flow), now, by_last_rule=False)
+        self._removed = {e: each for e, each in self._removed.items() if e.switch is not switch}
+
+    def _follow_traces(self, now: float) -> None:
+        changed, self._tracer.changed = self._tracer.changed, {}
+        for last_rule in changed:
+            old = self.paths.pop(last_rule, None)
+            if old is not None:
+                self._by_header.remove(old.header, last_rule)
+                if last_rule.gone_at is not None:
+                    self._removed[last_rule] = old
+            if traces := self._tracer.by_last_rule.get(last_rule):
+                path = self.paths[last_rule] = path_of(traces, self._names)
+                self._by_header.add(path.header, last_rule)
+        # A flow goes over to a new last rule before its old one is found to be without traces.
+        for last_rule in changed:
+            if last_rule in self.paths and not _flow_of(last_rule):
+                self._take_over(last_rule, now)
+        for last_rule in changed:
+            flow = _flow_of(last_rule)
+            if flow is None:
+                self._to_start[last_rule] = None
+            elif last_rule in self.paths:
+                self._follow(flow, self.paths[last_rule], now)
+            else:
+                self._hops.release(flow, keeping=flow.rules[-1:])
+                self._tracker.stop(flow)
+                self._closing[flow] = now + DRAIN_SECONDS
+                if last_rule.deleted and not self._tracer.is_covered(last_rule):
+                    self._cut_short.add(flow)
+
+    def _take_over(self, last_rule: Rule, now: float) -> None:
+        """Move a flow's last rule back or on along its path, where the same packets pass both."""
+        path, traces = self.paths[last_rule], self._tracer.by_last_rule[last_rule]
+        flows = [last_rule.flow] + [_flow_of(rule) for trace in traces for rule in trace.own]
+        for flow in flows:
+            if flow is not None and self._flows.active[flow.row]:
+                self._move(flow, path, now)
+                return
+
+    def _follow(self, flow: Observed, path: Path, now: float) -> None:
+        if flow.ends[2:] == path.ends[2:] and naming.improves(flow.ends[:2], path.ends[:2]):
+            flow.ends = path.ends
+        renamed = flow.ends != path.ends and path.rules[-1] not in flow.unaligned
+        if renamed or not self._flows.active[flow.row]:
+            self._end(flow, now, by_last_rule=False)
+            self._start(path, now)
+        else:
+            self._move(flow, path, now)
+
+    def _start(self, path: Path, now: float) -> Observed:
+        flow = self._hops.start(path, now)
+        self._arrange(flow, path)
+        return flow
+
+    def _move(self, flow: Observed, path: Path, now: float) -> None:
+        old = flow.rules
+        self._closing.pop(flow, None)
+        self._cut_short.discard(flow)
+        self._hops.move(flow, path, now)
+        self._arrange(flow, path, read=old != path.rules)
+
+    def _arrange(self, flow: Observed, path: Path, read: bool = True) -> None:
+        self._hops.set_timeout(flow, self._idle_timeout(path))
+        for rule in path.rules:
+            self._table_reads.review(rule)
+            # Read together, the hops can be set against each other.
+            if read and flow.unaligned:
+                self._table_reads.want(rule)
+
+    def _idle_timeout(self, path: Path) -> float:
+        if path.stale:
+            return max(2 * self._settings.epoch, DRAIN_SECONDS)
+        if self._may_expire_unseen(path):
+            return max(path.rules[-1].idle_timeout / 2 - self._settings.epoch, 1e-3)
+        return self._settings.idle_timeout if self._is_dumped(path) else math.inf
+
+    def _may_expire_unseen(self, path: Path) -> bool:
+        """Whether it could start again and expire between two dumps."""
+        timeout = path.rules[-1].idle_timeout
+        return not path.stale and 0 < timeout < 1.5 * self._settings.dump_interval
+
+    def _is_dumped(self, path: Path) -> bool:
+        return any(self._table_reads.can_dump(rule.switch) for rule in path.rules)
+
+    def _record(self, now: float) -> None:
+        readings, self._readings = self._readings, defaultdict(dict)
+        for asked in sorted(readings):
+            found = [
+                (self._hops.row(rule), entry)
+                for rule, entry in readings[asked].items()
+                if rule.flow is not None and rule not in rule.flow.unaligned
+            ]
+            self._reads.record(found, asked, now)
+
+    def _align(self, now: float) -> None:
+        # The other readings of that epoch must be in first.
+        before = now - min(self._settings.epoch / 2, 0.3)
+        for rule in [each for each in self._aligning if each.seen_at <= before]:
+            del self._aligning[rule]
+            if rule.flow is not None and rule in rule.flow.unaligned:
+                self._hops.align(rule)
+                self._table_reads.review(rule)
+                if rule in self.paths:
+                    self._tracer.changed[rule] = None
+
+    def _start_flows(self, now: float) -> None:
+        to_start, self._to_start = [each for each in self._to_start if each in self.paths], {}
+        for last_rule in sorted(to_start, key=lambda each: -self.paths[each].certainty):
+            path = self.paths[last_rule]
+            if _flow_of(last_rule) or not self._may_have_traffic(path):
+                continue
+            young = any(now - switch.changed_at < LINK_SECONDS for switch in path.route)
+            if young or any(rule.gone_at is not None for rule in path.rules):
+                self._waiting[last_rule] = None
+            elif self._defers_to_duplicate(last_rule, path, now):
+                continue
+            elif self._tracker.active >= self._settings.max_flows:
+                self._faults.cap("max_flows", now)
+                self._waiting[last_rule] = None
+            else:
+                self._start(path, now)
+
+    def _may_have_traffic(self, path: Path) -> bool:
+        last_rule = path.rules[-1]
+        unused = last_rule.seen == NOTHING and not path.stale
+        new = (
+            unused
+            and last_rule.from_app
+            and last_rule.seen_at - last_rule.born_at < 2 * LINK_SECONDS
+        )
+        elsewhere = any(
+            rule.flow is None and rule.moved_at > last_rule.seen_at for rule in path.rules
+        )
+        unwatched = unused and (self._may_expire_unseen(path) or not self._is_dumped(path))
+        # It has just left another flow, whose traffic is probably going on.
+        released = last_rule.base is None and last_rule.from_app
+        return (
+            new
+            or unwatched
+            or _has_uncounted(last_rule)
+            or ((elsewhere or released) and not path.stale)
+        )
+
+    def duplicates(self, last_rule: Rule, path: Path) -> list[Rule]:
+        """Return the last rules that may count the same packets, beyond a gap in the traces."""
+        return [
+            other
+            for other in self._by_header.overlapping(path.header)
+            if other.switch is not last_rule.switch
+            and not self.paths[other].stale
+            and min(path.certainty, self.paths[other].certainty) < AT_THE_HOST
+        ]
+
+    def _defers_to_duplicate(self, last_rule: Rule, path: Path, now: float) -> bool:
+        """Let only one of several duplicates be a flow. Return whether this one needs none."""
+        for other in self.duplicates(last_rule, path) if not path.stale else ():
+            flow, surer = _flow_of(other), self.paths[other].certainty - path.certainty
+            if flow is not None and surer < 0 and self._flows.active[flow.row]:
+                self._move(flow, path, now)
+                return True
+            if flow is not None:
+                last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
+                return True
+            # The surer one goes first, unless its own counter shows that the packets miss it.
+            unheard = other.seen_at < last_rule.moved_at and self._table_reads.can_dump(
+                other.switch
+            )
+            if surer > 0 and unheard and other.switch.channel is not None:
+                self._table_reads.want(other)
+                self._waiting[last_rule] = None
+                return True
+        return False
+
+    def _close_idle(self, now: float) -> None:
+        idle = {cast(Observed, self._flows.objects[row]) for row in self._hops.idle()}
+        for flow in idle:
+            self._closing.setdefault(flow, now)
+        for flow in [each for each in self._closing if self._flows.active[each.row]]:
+            if flow not in idle:
+                del self._closing[flow]
+
+    def _close(self, now: float) -> None:
+        flows, timeout = self._flows, CLOSING_EPOCHS * self._settings.epoch
+        for flow, due in list(self._closing.items()):
+            last_rule, active = flow.rules[-1], flows.active[flow.row]
+            read_at, moved_at = self._hops.last_rule_read_at(flow), self._hops.moved_at(flow)
+            if last_rule.gone_at is not None:
+                if last_rule.final or now >= due:
+                    latest = read_at >= min(moved_at, flows.asked[flow.row])
+                    self._end(flow, now, by_last_rule=last_rule.final or latest)
+            elif active and self._may_expire_unseen(self.paths[last_rule]):
+                # It stays a flow, but its last rule may expire before the policy next picks it.
+                if read_at < moved_at and due < math.inf:
+                    self._closing[flow] = math.inf
+                    self._table_reads.peek(last_rule.switch, [last_rule], now)
+            elif read_at > (moved_at if active else due):
+                self._end(flow, now, by_last_rule=True)
+            elif now > due + timeout:
+                self._end(flow, now, by_last_rule=False)
+            elif now >= due:
+                self._table_reads.want(last_rule)
+
+    def _count_removed(self, now: float) -> None:
+        """Count what removed last rules turn out to have counted while they had no flow."""
+        for last_rule, path in list(self._removed.items()):
+            if last_rule.flow is None and (
+                last_rule.final or now > (last_rule.gone_at or 0) + DRAIN_SECONDS
+            ):
+                del self._removed[last_rule]
+                counted = any(other.flow for other in self.duplicates(last_rule, path))
+                if _has_uncounted(last_rule) and not counted:
+                    self._end(self._hops.start(path.only(last_rule), now), now, by_last_rule=True)
+
+    def _end(self, flow: Observed, now: float, *, by_last_rule: bool) -> None:
+        last_rule = flow.rules[-1]
+        self._closing.pop(flow, None)
+        if flow in self._cut_short:
+            self._cut_short.remove(flow)
+            self._tracker.add_uncounted(flow, last_rule.gone_at or now)
+        self._hops.end(flow, now, by_last_rule=by_last_rule)
+        if last_rule in self.paths:
+            for other in self.duplicates(last_rule, self.paths[last_rule]):
+                if other.flow is None:
+                    other.base = None
+
+
+def _flow_of(last_rule: Rule) -> Observed | None:
+    return last_rule.flow if last_rule.flow and last_rule.flow.rules[-1] is last_rule else None
+
+
+def _has_uncounted(last_rule: Rule) -> bool:
+    return last_rule.base is not None and last_rule.seen[PACKETS] > last_rule.base[PACKETS] + 0.5

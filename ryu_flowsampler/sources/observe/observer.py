@@ -1,0 +1,206 @@
+"""Observe mode's source of flows, which hands each event to the part that it concerns."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.estimate.overcounts import Overcounts
+from ryu_flowsampler.model.flows import Flow
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Link, Port, Switch
+from ryu_flowsampler.openflow import flow_mods, headers, match, wire
+from ryu_flowsampler.openflow.messages import Entry, Refusal
+from ryu_flowsampler.openflow.packets import Packet
+from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.rules.mirror import RACE_SECONDS, Mirror
+from ryu_flowsampler.rules.names import Names
+from ryu_flowsampler.rules.tables import Observed, Rule
+from ryu_flowsampler.sources.base import FlowSource
+from ryu_flowsampler.sources.observe import probe_rule
+from ryu_flowsampler.sources.observe.controller_packets import ControllerPackets
+from ryu_flowsampler.sources.observe.counting import Counting
+from ryu_flowsampler.sources.observe.table_misses import TableMisses
+from ryu_flowsampler.sources.observe.tracing import Tracer
+from ryu_flowsampler.sources.observe.unattributed import Unattributed
+from ryu_flowsampler.sources.tracker import Tracker
+
+# A frame that shows up at another port within this long is a flooded copy, not a host's move.
+FLOOD_SECONDS = 1.0
+# A port that has not answered probes for this long leads to no switch of ours.
+EDGE_SECONDS = 3.0
+SWEEP_SECONDS = 0.5
+
+
+class Observer(FlowSource):
+    """The source of flows in observe mode. It finds them by tracing the mirrored rules."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        network: Network,
+        discovery: Discovery,
+        mirror: Mirror,
+        tracker: Tracker,
+        poller: Poller,
+        overcounts: Overcounts,
+        faults: FaultCounters,
+    ) -> None:
+        self._network, self._mirror, self._faults = network, mirror, faults
+        self._names, self._table_reads = names, table_reads = (
+            Names(network.hosts),
+            poller.table_reads,
+        )
+        self.tracer = Tracer(mirror, names, poller.sampler.may_read, tracker.matrix.rename)
+        self._counting = Counting(settings, tracker, poller, self.tracer, names, faults)
+        self._probe_rule = probe_rule.ProbeRule(mirror, names, table_reads, discovery)
+        self._forwarded = ControllerPackets(
+            tracker.matrix, mirror, names, self._counting, settings.dump_interval
+        )
+        self._misses = TableMisses(overcounts, tracker, mirror, names, table_reads)
+        self.unattributed = Unattributed(mirror, self.tracer, self._counting)
+        for part in (self.tracer, self._counting, self._probe_rule, self._forwarded, self._misses):
+            mirror.subscribe(part)
+        mirror.subscribe(self.unattributed)
+        network.subscribe(self)
+        # What the traces took for granted about each switch.
+        self._states: dict[Switch, tuple[object, ...]] = {}
+        self._swept_at = -math.inf
+
+    def app_sends(self, switch: Switch, message: bytes, now: float) -> None:
+        try:
+            if message[1] == wire.FLOW_MOD:
+                self._flow_mod(switch, flow_mods.flow_mod(message), now)
+            elif message[1] == wire.PACKET_OUT:
+                self._forwarded.packet_out(switch, flow_mods.packet_out(message), now)
+        except wire.Malformed as error:
+            self._faults.add("malformed_message", now, f"an app sent a bad message: {error}")
+
+    def _flow_mod(self, switch: Switch, mod: flow_mods.FlowMod, now: float) -> None:
+        # The flow-mod has yet to be sent, so a read can still reach the switch before it.
+        self._mirror[switch].has_app = True
+        chosen = self._mirror.affected(switch, mod)
+        if mod.ends_counting:
+            self._table_reads.peek(switch, list(filter(self._is_counted, chosen)), now)
+        elif mod.command == wire.ADD and chosen and now - chosen[0].changed_at > RACE_SECONDS:
+            # Its counters go on if it is still there, and start afresh if it has expired.
+            self._table_reads.peek(switch, chosen, now)
+        self._mirror.flow_mod(switch, mod, chosen, now)
+
+    def _is_counted(self, rule: Rule) -> bool:
+        return rule in self.tracer.by_last_rule or rule in self._counting.paths
+
+    def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:
+        self._mirror.flow_removed(switch, entry, now)
+
+    def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+        if port.link is None:
+            self._hear_host(port, packet, now)
+        if not packet.is_traffic:
+            return
+        self._note_address(packet.dst_mac, packet.dst)
+        header = headers.of_packet(packet, frame).setting(match.IN_PORT, port.number)
+        home = self._names.port(packet.dst_mac)
+        last = home is not None and home.switch is port.switch
+        self._misses.missed(port.switch, header, len(frame), last, now)
+        if not self._forwarded.sees_packet_outs:
+            self._forwarded.packet_in(port, packet, header, len(frame), now)
+        self._table_reads.hurry(port.switch)
+
+    def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
+        self._table_reads.doubt(cast(Observed, flow).rules[flow.path.index(switch)])
+
+    def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
+        if refusal.cookie == probe_rule.COOKIE:
+            self._probe_rule.refused(switch, now)
+
+    def switch_connected(self, switch: Switch, now: float) -> None:
+        self._misses.forget(switch)
+        self._table_reads.start_mirror(switch, now)
+        self._probe_rule.connected(switch, now)
+
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        self._check_state(switch)
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        for rule in list(self._mirror[switch].by_key.values()):
+            self._mirror.remove(rule, now)
+        self.tracer.switch_changed(switch)
+        self.tracer.run(now, math.inf)
+        self._counting.forget(switch, now)
+        for part in (self.tracer, self._probe_rule, self._misses):
+            part.forget(switch)
+        self._states.pop(switch, None)
+
+    def link_found(self, link: Link, now: float) -> None:
+        for each in (link, link.dst.link):
+            assert each is not None
+            self.tracer.link_changed(each)
+
+    def link_lost(self, link: Link, now: float) -> None:
+        self.tracer.link_changed(link)
+        self._table_reads.hurry(link.src.switch)
+
+    def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
+        self.tracer.port_changed(port)
+
+    def busy_macs(self) -> set[bytes]:
+        hosts = map(self._names.host, self.tracer.by_address)
+        return {host.mac for host in hosts if host is not None}
+
+    def tick(self, now: float) -> None:
+        if now - self._swept_at >= SWEEP_SECONDS:
+            self._swept_at = now
+            for switch in self._mirror:
+                self._check_state(switch)
+        for rule in filter(self._is_counted, self._mirror.tick(now)):
+            self._table_reads.peek(rule.switch, [rule], now)
+        self._probe_rule.tick(now)
+        self.tracer.run(now)
+        for switch in self._mirror.keys() & self.tracer.dead_ends:
+            self._table_reads.hurry(switch)
+        self.tracer.dead_ends.clear()
+        self._misses.tick(now)
+        self._counting.tick(now)
+        self._forwarded.tick(now)
+        if not self.tracer.busy:
+            self.unattributed.tick()
+
+    def _check_state(self, switch: Switch) -> None:
+        ports = [(port, port.border) for port in switch.ports.values()]
+        state = ports, self._mirror[switch].complete, self._table_reads.can_dump(switch)
+        if state != self._states.get(switch):
+            self._states[switch] = state
+            self.tracer.switch_changed(switch)
+
+    def _hear_host(self, port: Port, packet: Packet, now: float) -> None:
+        hosts = self._network.hosts
+        host, owner = hosts.by_mac.get(packet.src_mac), hosts.by_address.get(packet.claimed)
+        if host is not None and host.port is not port and now - host.heard_at < FLOOD_SECONDS:
+            return
+        before, heard_at = host and (host.port, host.addresses[:]), port.host_heard_at
+        self._network.hear_host(port, packet, now)
+        # Apps flood over links that we have yet to find, which must not pass for hosts' ports.
+        probed_since = max(self._probe_rule.working_since.get(port.switch, now), port.up_since)
+        if now - probed_since < EDGE_SECONDS:
+            port.host_heard_at = heard_at
+        host = hosts.by_mac.get(packet.src_mac)
+        if host is not None and before != (host.port, host.addresses):
+            self.tracer.host_changed(host)
+            if owner is not None:
+                self.tracer.host_changed(owner)
+        if packet.is_traffic:
+            self._note_address(packet.src_mac, packet.src)
+
+    def _note_address(self, mac: bytes, address: bytes) -> None:
+        """Name a host with static ARP by its packets. A router's would name it after anyone."""
+        hosts = self._network.hosts
+        host = hosts.by_mac.get(mac)
+        if host is None or not any(address) or address in hosts.by_address:
+            return
+        if all(len(each) > len(address) or each[:2] == b"\xfe\x80" for each in host.addresses):
+            hosts.claim(mac, address)
+            self.tracer.host_changed(host)

@@ -1,0 +1,94 @@
+"""What the traces that end at one last rule add up to: a flow's ends, its path, and its hops."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from itertools import takewhile
+from typing import NamedTuple
+
+from ryu_flowsampler.model.flows import NO_LINK, Ends
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import headers
+from ryu_flowsampler.openflow.headers import LOCAL, MACS, VLAN, Header
+from ryu_flowsampler.rules.names import Names, edge, source
+from ryu_flowsampler.rules.tables import Rule
+from ryu_flowsampler.sources.observe.tracing import Trace
+
+# How sure it is that the packets arrive where a path ends.
+UNFOLLOWED, NEAR_THE_HOST, AT_A_PORT, AT_THE_HOST = range(4)
+
+
+class Path(NamedTuple):
+    """An observed flow as its traces show it: its ends, its packets, its rules and its switches."""
+
+    ends: Ends
+    # The packets, with their pair's names as one more field.
+    header: Header
+    rules: tuple[Rule, ...]
+    # The link from each of its rules to the next.
+    links: tuple[int, ...]
+    route: tuple[Switch, ...]
+    certainty: int
+    # Nothing is known to lead to its rules any more.
+    stale: bool
+
+    @property
+    def beyond(self) -> tuple[Switch, ...]:
+        """The switches after its last rule's."""
+        return self.route[self.route.index(self.rules[-1].switch) + 1 :]
+
+    def only(self, rule: Rule) -> Path:
+        return self._replace(rules=(rule,), links=(NO_LINK,))
+
+
+def path_of(traces: Collection[Trace], names: Names) -> Path:
+    """Return the path of a last rule. Its hops are the rules that all its traffic passes."""
+    main = max(traces, key=lambda trace: _standing(trace, names))
+    feeding = [each for each in traces if each.live or _narrower(each.root.header, each.header)]
+    common = set(main.own).intersection(*(each.own for each in feeding))
+    *before, last_rule = main.own
+    whole = [e for e in before if main.announced or not _narrower(e.header, main.header)]
+    rules = (*(rule for rule in whole if rule in common), last_rule)
+    # Rules beyond the last rule are other places to read it, and loss there is not taken off.
+    leading = takewhile(lambda link: link.src.switch is not last_rule.switch, main.links)
+    between = {(link.src.switch, link.dst.switch): link.index for link in leading}
+    links = [between.get((a.switch, b.switch), NO_LINK) for a, b in zip(rules, rules[1:])]
+
+    origin, home = names.port(main.pair.src), names.port(main.pair.dst)
+    if main.exit is not None:
+        certainty = AT_THE_HOST if main.exit is home or main.exit.border else AT_A_PORT
+    elif main.announced:
+        certainty = AT_THE_HOST
+    else:
+        certainty = NEAR_THE_HOST if home and home.switch is main.route[-1] else UNFOLLOWED
+    last = main.route[-1] if main.announced else home or main.route[-1]
+    return Path(
+        Ends(*main.names, edge(origin or main.route[0]), edge(main.exit or last)),
+        named(main.header, main.names),
+        rules,
+        (*links, NO_LINK),
+        main.route,
+        certainty,
+        stale=all(each.orphaned_at is not None and not each.live for each in traces),
+    )
+
+
+def named(header: Header, pair: tuple[str, str]) -> Header:
+    return header.without(LOCAL).setting(headers.PAIR, hash(pair))
+
+
+def _standing(trace: Trace, names: Names) -> tuple[bool, bool, bool, bool, float]:
+    origin = names.port(trace.pair.src)
+    return (
+        not _narrower(trace.root.header, trace.header),
+        trace.live,
+        origin is not None and origin.switch is trace.root.switch,
+        trace.orphaned_at is None,
+        max(trace.root.changed_at, trace.root.moved_at),
+    )
+
+
+def _narrower(header: Header, flow: Header) -> bool:
+    """Whether a rule on a flow's way takes only some of its packets."""
+    implied = MACS if len(source(flow)) != 6 else 0
+    return bool(header.mask & ~(flow.mask | LOCAL | VLAN | implied))

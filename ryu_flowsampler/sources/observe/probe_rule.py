@@ -1,0 +1,114 @@
+"""The one rule that observe mode may add: it brings our probes back, where no other rule does."""
+
+from __future__ import annotations
+
+import math
+
+from ryu_flowsampler.base.faults import LOG
+from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import flow_mods, headers, match, probes, wire
+from ryu_flowsampler.polling.table_reads import TableReads
+from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
+from ryu_flowsampler.rules.names import Names
+from ryu_flowsampler.rules.pipeline import Fate, PipelineTrace
+from ryu_flowsampler.rules.tables import Rule
+
+# No rule of forward mode has this cookie, so deleting by it is safe beside that too.
+COOKIE = wire.OUR_COOKIE | 0xB5
+# The match has our own source address, so it is nobody else's, and adding it replaces nothing.
+_ADD = wire.add_rule(COOKIE, 0xFFFF, probes.MATCH, wire.PORT_CONTROLLER)
+_PROBE = (
+    headers.parse(match.cut(probes.MATCH, 0)[0])
+    .setting(match.ETH_DST, int.from_bytes(probes.HEAD[:6], "big"))
+    .setting(headers.VLAN_VID, 0)
+    .setting(headers.METADATA, 0)
+)
+_LONGEST_PROBE = 128
+# An app that is filling a table gets this long to finish.
+WAIT_SECONDS = 0.4
+REFUSED_SECONDS = 300.0
+
+
+class ProbeRule(MirrorListener):
+    """Adds that rule to a switch while it is needed, and removes it when it is not."""
+
+    def __init__(
+        self, mirror: Mirror, names: Names, table_reads: TableReads, discovery: Discovery
+    ) -> None:
+        self._mirror, self._names, self._table_reads, self._discovery = (
+            mirror,
+            names,
+            table_reads,
+            discovery,
+        )
+        self._due: dict[Switch, float] = {}
+        self._refused_at: dict[Switch, float] = {}
+        # When each switch was first known to return probes.
+        self.working_since: dict[Switch, float] = {}
+
+    def connected(self, switch: Switch, now: float) -> None:
+        self.forget(switch)
+        self.check(switch, now)
+
+    def forget(self, switch: Switch) -> None:
+        for each in (self._due, self._refused_at, self.working_since):
+            each.pop(switch, None)
+
+    def check(self, switch: Switch, now: float) -> None:
+        self._due.setdefault(switch, now + WAIT_SECONDS)
+
+    def rule_changed(self, rule: Rule, now: float) -> None:
+        if not (rule.header.value ^ _PROBE.value) & rule.header.mask & _PROBE.mask:
+            self.check(rule.switch, now)
+
+    def refused(self, switch: Switch, now: float) -> None:
+        self._refused_at[switch] = now
+        for rule in list(self._mirror[switch].by_cookie.get(COOKIE, ())):
+            self._mirror.remove(rule, now)
+
+    def tick(self, now: float) -> None:
+        for switch in [each for each, due in self._due.items() if due <= now and each.ready]:
+            if now - self._refused_at.get(switch, -math.inf) > REFUSED_SECONDS:
+                del self._due[switch]
+                self._put_right(switch, now)
+
+    def _put_right(self, switch: Switch, now: float) -> None:
+        tables = self._mirror[switch]
+        ours = list(tables.by_cookie.get(COOKIE, ()))
+        for rule in ours:
+            tables.remove(rule)
+        needed = not self._probes_return(switch)
+        for rule in ours:
+            tables.add(rule)
+        if needed != bool(ours):
+            message = _ADD if needed else wire.delete_rules(COOKIE)
+            mod = flow_mods.flow_mod(message)
+            self._mirror.flow_mod(switch, mod, self._mirror.affected(switch, mod), now)
+            switch.send(message)
+            LOG.info(
+                "switch %s: %s a rule for probes", switch.label, "added" if needed else "removed"
+            )
+        if needed and not ours:
+            # Another controller may have filled the table since it was dumped.
+            self._table_reads.hurry(switch)
+        if switch not in self.working_since or (needed and not ours):
+            self.working_since[switch] = now
+            for port in switch.ports.values():
+                if port.link is None:
+                    self._discovery.watch(port, now)
+
+    def _probes_return(self, switch: Switch) -> bool:
+        """Whether a probe from any port reaches the controller whole, and goes nowhere else."""
+        pipeline = PipelineTrace(self._mirror, self._names)
+        pipeline.from_table(switch, _PROBE)
+        return all(
+            branch.fate is Fate.CONTROLLER
+            and all(
+                action.length >= _LONGEST_PROBE and action.kind is flow_mods.ActionKind.OUTPUT
+                for _, _, rule in branch.steps
+                if rule is not None
+                for action in rule.instructions.applied + rule.instructions.written
+            )
+            for branch in pipeline.branches
+        )

@@ -1,0 +1,312 @@
+"""Keeps a trace of every pair's packets, from the first rule of their own to the last.
+
+A rule of one pair that no trace passes is a root, and has a trace. The trace's last rule is the
+last one that names the pair and that all its packets pass. Every packet meets exactly one last
+rule, so their counters add up to the matrix. The trace's other rules are more places to read it.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+from ryu_flowsampler.model.hosts import Host
+from ryu_flowsampler.model.switches import Link, Port, Switch
+from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow.flow_mods import ActionKind
+from ryu_flowsampler.openflow.headers import LOCAL, Header
+from ryu_flowsampler.rules import names as naming
+from ryu_flowsampler.rules.classifier import Classifier
+from ryu_flowsampler.rules.mirror import MirrorListener
+from ryu_flowsampler.rules.names import Names, Pair
+from ryu_flowsampler.rules.pipeline import Branch, Fate, PipelineTrace, Step
+from ryu_flowsampler.rules.tables import Rule, Tables
+
+# The work of a tick is limited, so that a large table holds up no epoch.
+TRACES_A_TICK = 150
+
+K = TypeVar("K")
+
+
+class Trace:
+    """The way of one pair's packets from a root, as the mirror shows it."""
+
+    __slots__ = (
+        "announced", "exit", "fate", "header", "links", "live", "looked_at", "names",
+        "orphaned_at", "own", "pair", "root", "route", "visited",
+    )  # fmt: skip
+
+    def __init__(self, root: Rule, pair: Pair, names: tuple[str, str]) -> None:
+        self.root, self.pair, self.names = root, pair, names
+        # The rules at which it can be read, one a switch and the last rule last, and its own match.
+        self.own: tuple[Rule, ...] = ()
+        self.header = root.header
+        # The switches that it crosses, the links between them if it does not branch, and its end.
+        self.route: tuple[Switch, ...] = ()
+        self.links: tuple[Link, ...] = ()
+        self.fate = Fate.DROPPED
+        self.exit: Port | None = None
+        # Other rules of single pairs that it passes, and whether each is of its own pair.
+        self.visited: dict[Rule, bool] = {}
+        self.looked_at: tuple[tuple[Switch, Header], ...] = ()
+        # When its root was left behind by another trace, and whether traffic starts at that root.
+        self.orphaned_at: float | None = None
+        self.live = self.announced = False
+
+
+class Tracer(MirrorListener):
+    """Traces again whatever a change of rules, links or hosts may have affected."""
+
+    def __init__(
+        self,
+        tables: Mapping[Switch, Tables],
+        names: Names,
+        may_read: Callable[[Switch], bool],
+        renamed: Callable[[tuple[str, str], tuple[str, str], float], None],
+    ) -> None:
+        self._mirror, self._names, self._may_read, self._renamed = tables, names, may_read, renamed
+        self.traces: dict[Rule, Trace] = {}
+        self.by_last_rule: dict[Rule, dict[Trace, None]] = {}
+        self.passing: dict[Rule, dict[Trace, None]] = {}
+        # How many of the traces that pass a rule are of another pair, as they are after a rewrite.
+        self.other_pairs: dict[Rule, int] = {}
+        self.by_address: dict[bytes, dict[Trace, None]] = {}
+        # Last rules whose traces have changed, for the caller to take.
+        self.changed: dict[Rule, None] = {}
+        # Switches at which traces have found no rule, also for the caller to take.
+        self.dead_ends: set[Switch] = set()
+        # Rules with these cookies are left to the app that announced them.
+        self.announced: set[int] = set()
+        self._watchers: dict[Switch, Classifier[Trace]] = {}
+        # Rules to look at again, and whether a trace has just left them.
+        self._dirty: OrderedDict[Rule, bool] = OrderedDict()
+        self._newest_first = True
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._dirty)
+
+    def rule_changed(self, rule: Rule, now: float) -> None:
+        self._dirty.setdefault(rule, False)
+        self._touch(self._watching(rule.switch, rule.header))
+
+    def switch_changed(self, switch: Switch) -> None:
+        self._touch(self._watching(switch, Header()))
+        self._reconsider(self._mirror[switch].by_key.values())
+
+    def port_changed(self, port: Port) -> None:
+        """A link has come or gone, or the hosts have changed."""
+        arriving = Header().setting(match.IN_PORT, port.number)
+        self._reconsider(self._mirror[port.switch].within(arriving))
+
+    def link_changed(self, link: Link) -> None:
+        self.port_changed(link.src)
+        for trace in self._watching(link.src.switch, Header()):
+            plain = trace.fate is Fate.EXIT and len(trace.links) + 1 == len(trace.route)
+            if not plain or link in trace.links or trace.exit is link.src:
+                self._dirty.setdefault(trace.root, False)
+
+    def host_changed(self, host: Host) -> None:
+        self.port_changed(host.port)
+        for address in (host.mac, *host.addresses):
+            self._touch(self.by_address.get(address, ()))
+
+    def forget(self, switch: Switch) -> None:
+        self._watchers.pop(switch, None)
+
+    def run(self, now: float, most: float = TRACES_A_TICK) -> None:
+        traced: set[Rule] = set()
+        while self._dirty and most > 0:
+            rule, orphaned = self._dirty.popitem(last=self._newest_first)
+            if trace := self._retrace(rule, orphaned, now):
+                # An app adds a path's rules from one end or the other. Starting at the wrong one
+                # makes a trace from every hop, which the next one then replaces.
+                self._newest_first ^= not traced.isdisjoint(trace.visited)
+                traced.add(rule)
+                most -= 1
+
+    def is_covered(self, rule: Rule) -> bool:
+        """Whether another rule of its table takes all the packets of one that has gone."""
+        others = self._mirror[rule.switch].overlapping(rule.header, rule.table)
+        return any(other.header.covers(rule.header) for other in others)
+
+    def feeders(self, rule: Rule) -> list[Rule] | None:
+        """Return the rules of the switch before that can send to this one, if that can be told."""
+        port = rule.switch.ports.get(rule.header.exact(match.IN_PORT) or 0)
+        if port is None or port.link is None or self._mirror[port.link.dst.switch].rewriting:
+            return None
+        far = port.link.dst
+        return [
+            other
+            for other in self._mirror[far.switch].overlapping(rule.header.without(LOCAL))
+            if other.instructions.targets(ActionKind.GROUP)
+            or any(
+                number == far.number or wire.PORT_MAX < number < wire.PORT_CONTROLLER
+                for number in other.instructions.targets(ActionKind.OUTPUT)
+            )
+        ]
+
+    def register(self, trace: Trace, old: Trace | None) -> None:
+        """File a trace under its last rule, in the place of an old one."""
+        self.unregister(old)
+        # A last rule must be read to be of any use.
+        readable = [at for at, rule in enumerate(trace.own) if self._may_read(rule.switch)]
+        if readable:
+            trace.own = trace.own[: readable[-1] + 1]
+        if trace.own:
+            _join(self.by_last_rule, trace.own[-1], trace)
+            self.changed[trace.own[-1]] = None
+
+    def unregister(self, trace: Trace | None) -> None:
+        if trace is not None and trace.own:
+            _leave(self.by_last_rule, trace.own[-1], trace)
+            self.changed[trace.own[-1]] = None
+
+    def _watching(self, switch: Switch, header: Header) -> list[Trace]:
+        return self._watchers[switch].overlapping(header) if switch in self._watchers else []
+
+    def _touch(self, traces: Iterable[Trace]) -> None:
+        self._reconsider(trace.root for trace in traces)
+
+    def _reconsider(self, rules: Iterable[Rule]) -> None:
+        for rule in rules:
+            self._dirty.setdefault(rule, False)
+
+    def _retrace(self, rule: Rule, orphaned: bool, now: float) -> Trace | None:
+        old, trace = self.traces.pop(rule, None), None
+        is_root = rule.gone_at is None and not self.passing.get(rule)
+        traced = is_root and rule.cookie not in self.announced
+        if traced and (pair := self._names.pair(rule.switch, rule.header)):
+            trace = self.traces[rule] = Trace(rule, pair, self._names.of(pair))
+            trace.orphaned_at = now if orphaned else None
+        if old is not None and trace is not None:
+            trace.live, trace.orphaned_at = old.live, old.orphaned_at
+            if old.pair == trace.pair and naming.improves(old.names, trace.names):
+                self._renamed(old.names, trace.names, now)
+        self._exchange(old, trace)
+        return trace
+
+    def _exchange(self, old: Trace | None, trace: Trace | None) -> None:
+        were_shared = {each: each in self.other_pairs for each in old.visited} if old else {}
+        if old is not None:
+            self._withdraw(old)
+        if trace is not None:
+            branches = self._follow_pipeline(trace, old.own if old else ())
+            for each in trace.visited:
+                were_shared.setdefault(each, each in self.other_pairs)
+            self._enter(trace)
+            self._find_hops(trace, branches)
+            self.register(trace, old)
+        else:
+            self.unregister(old)
+        for each, was_shared in were_shared.items():
+            if each not in self.passing:
+                self._dirty[each] = True
+            elif each in self.traces:
+                self._dirty.setdefault(each, False)
+            elif was_shared != (each in self.other_pairs):
+                self._touch(other for other in self.passing[each] if other is not trace)
+
+    def _follow_pipeline(self, trace: Trace, was_own: tuple[Rule, ...]) -> list[Branch]:
+        root, pipeline = trace.root, PipelineTrace(self._mirror, self._names)
+        header = root.header
+        if not naming.source(header):
+            header = header.setting(match.ETH_SRC, int.from_bytes(trace.pair.src, "big"))
+        pipeline.from_rule(root, header)
+        last_rule = was_own[-1] if was_own else None if naming.source(root.header) else root
+        for branch in pipeline.branches:
+            if not branch.goes_on and branch.steps[-1].switch is not root.switch:
+                self.dead_ends.add(branch.steps[-1].switch)
+            for switch, link, rule in branch.steps[1:]:
+                if rule is None or rule in trace.visited:
+                    continue
+                if pair := self._names.pair(switch, rule.header):
+                    trace.visited[rule] = self._names.of(pair) == trace.names
+                elif link and rule.from_app and naming.destination(rule.header):
+                    # Whether it is this pair's alone depends on other pairs' rules too.
+                    pipeline.looked_at[link.src.switch, rule.header.without(LOCAL)] = None
+        trace.looked_at = tuple(pipeline.looked_at)
+        onward = [branch for branch in pipeline.branches if branch.goes_on] or [
+            # An app that is sent packets beyond their last rule forwards them itself for a moment.
+            branch
+            for branch in pipeline.branches
+            if branch.fate is Fate.CONTROLLER
+            and any(
+                s.rule is last_rule and s.switch is not branch.steps[-1].switch
+                for s in branch.steps
+            )
+        ]
+        return [
+            branch
+            for branch in onward
+            if not any(s.rule and s.rule.cookie in self.announced for s in branch.steps)
+        ]
+
+    def _find_hops(self, trace: Trace, branches: list[Branch]) -> None:
+        if not branches:
+            return
+        home = self._names.port(trace.pair.dst)
+        main = min(branches, key=lambda b: (b.port is not home, bin(b.header.mask).count("1")))
+        trace.fate, trace.exit, trace.route = main.fate, main.port, _route(main)
+        if all(_route(branch) == trace.route for branch in branches):
+            trace.links = tuple(dict.fromkeys(step.link for step in main.steps if step.link))
+        common = set.intersection(*({step.rule for step in each.steps} for each in branches))
+        own: dict[Switch, Rule] = {trace.root.switch: trace.root}
+        last_rule = trace.root
+        for step in main.steps[1:]:
+            switch, _, rule = step
+            if rule is None or rule not in common:
+                continue
+            if trace.visited.get(rule) and rule not in self.other_pairs:
+                trace.header, last_rule = rule.header, rule
+            elif rule in trace.visited or not self._is_exclusive(step, own):
+                continue
+            own.pop(switch, None)
+            own[switch] = rule
+        # Another source may join a rule that names none at any time, so it is never the last rule.
+        trace.own = (*(own[each] for each in own if each is not last_rule.switch), last_rule)
+
+    def _is_exclusive(self, step: Step, own: dict[Switch, Rule]) -> bool:
+        """Whether a rule that names no source can get packets only from one of these."""
+        _, link, rule = step
+        # Between two dumps, another source could begin to use it without our knowing.
+        if not (link and rule and rule.from_app and naming.destination(rule.header)):
+            return False
+        return link.src.switch in own and self.feeders(rule) == [own[link.src.switch]]
+
+    def _enter(self, trace: Trace) -> None:
+        for switch, header in trace.looked_at:
+            self._watchers.setdefault(switch, Classifier()).add(header, trace)
+        for address in set(trace.pair):
+            _join(self.by_address, address, trace)
+        for rule, same_pair in trace.visited.items():
+            _join(self.passing, rule, trace)
+            if not same_pair:
+                self.other_pairs[rule] = self.other_pairs.get(rule, 0) + 1
+
+    def _withdraw(self, trace: Trace) -> None:
+        for switch, header in trace.looked_at:
+            self._watchers[switch].remove(header, trace)
+        for address in set(trace.pair):
+            _leave(self.by_address, address, trace)
+        for rule, same_pair in trace.visited.items():
+            _leave(self.passing, rule, trace)
+            if not same_pair:
+                self.other_pairs[rule] -= 1
+                if not self.other_pairs[rule]:
+                    del self.other_pairs[rule]
+
+
+def _route(branch: Branch) -> tuple[Switch, ...]:
+    return tuple(dict.fromkeys(step.switch for step in branch.steps))
+
+
+def _join(groups: dict[K, dict[Trace, None]], key: K, trace: Trace) -> None:
+    groups.setdefault(key, {})[trace] = None
+
+
+def _leave(groups: dict[K, dict[Trace, None]], key: K, trace: Trace) -> None:
+    del groups[key][trace]
+    if not groups[key]:
+        del groups[key]

@@ -1,0 +1,185 @@
+"""Rates, totals and link loss, against what a model network's hosts really received."""
+
+import itertools
+import math
+
+import pytest
+
+from ryu_flowsampler.base import arrays
+from tests.support.model_network import line
+from tests.support.world import World
+
+PAIR = "10.0.0.1", "10.0.0.4"
+
+
+def received_rate(world, seconds=10):
+    before = world.bytes[PAIR]
+    world.run(seconds)
+    return (world.bytes[PAIR] - before) / seconds
+
+
+@pytest.mark.parametrize("step", [0.1, 0.5])
+@pytest.mark.parametrize("policy", ["second-order", "whittle", "last-hop", "poll-all", "balanced"])
+def test_a_steady_rate_is_right_after_ten_epochs(policy, step):
+    world = World(line(4), policy=policy, step=step)
+    world.stream(1, 4, 100, size=300)
+    world.run(10.1)
+    assert world.rate(1, 4) == pytest.approx(30_000, rel=0.05)
+    world.assert_final_totals()
+
+
+@pytest.mark.parametrize("onset", [0, 30])
+@pytest.mark.parametrize("policy", ["second-order", "uniform", "balanced"])
+@pytest.mark.parametrize("losses", [{(1, 2): 0.5}, {(3, 4): 0.1}, {(1, 2): 0.1, (2, 3): 0.3}])
+def test_under_loss_the_matrix_shows_what_arrives(losses, policy, onset):
+    world = World(line(4), policy=policy)
+    world.stream(1, 4, 300)
+    world.run(onset)
+    for link, loss in losses.items():
+        world.wires[link].loss = loss
+    world.run(10.1)
+    truth = received_rate(world)
+    assert world.rate(1, 4) == pytest.approx(truth, rel=0.05)
+    world.run(10)
+    found = world.link_loss()
+    for link in line(4):
+        assert found[link] == pytest.approx(losses.get(link, 0), abs=0.03)
+    assert found[2, 1] is None
+    world.assert_final_totals()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_path_makes_no_spike_while_its_links_loss_is_still_unsure(seed):
+    world = World(line(6), seed=seed)
+    world.stream(1, 6, 300)
+    world.run(30 + seed)
+    world.wires[3, 4].loss, world.wires[5, 6].loss = 0.4, 0.5
+    world.run(12.1)
+    for _ in range(15):
+        world.run(1)
+        assert world.rate(1, 6) == pytest.approx(60_000 * 0.6 * 0.5, rel=0.12)
+
+
+def test_loss_that_ends_is_no_longer_reported():
+    world = World(line(4))
+    world.wires[2, 3].loss = 0.4
+    world.stream(1, 4, 300)
+    world.run(30)
+    world.wires[2, 3].loss = 0
+    world.run(25)
+    assert world.link_loss()[2, 3] < 0.03
+    assert world.rate(1, 4) == pytest.approx(60_000, rel=0.05)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.5])
+@pytest.mark.parametrize("burst", [1, 7, 40, 80, 130])
+def test_bursts_are_not_taken_for_loss(burst, step):
+    world = World(line(4), step=step, idle_timeout=10, seed=burst)
+    world.stream(1, 4, 20, burst=burst)
+    for _ in range(60):
+        world.run(1)
+        assert max(loss or 0 for loss in world.link_loss().values()) < 0.03
+    world.assert_final_totals()
+
+
+def test_without_loss_a_paused_flow_is_exact_wherever_it_is_read():
+    world = World(line(5), idle_timeout=30)
+    for count in (3, 500, 1, 70):
+        world.hosts[1].send_to(world.hosts[5], count)
+        world.run(1.5)
+        for _ in range(6):
+            assert world.pair(1, 5)["packets"] == world.packets["10.0.0.1", "10.0.0.5"]
+            world.run(1)
+
+
+@pytest.mark.parametrize("loss", [0, 0.3])
+@pytest.mark.parametrize("factor", [2, 0])
+def test_a_change_of_rate_shows_in_three_epochs_and_settles_in_the_window(factor, loss):
+    world = World(line(4), idle_timeout=30)
+    world.wires[2, 3].loss = loss
+    stream = world.stream(1, 4, 400)
+    world.run(30.5)
+    before = world.rate(1, 4)
+    stream.rate *= factor
+    world.run(3.1)
+    assert abs(world.rate(1, 4) / before - 1) > 0.15
+    world.run(7)
+    assert world.rate(1, 4) == pytest.approx(factor * 80_000 * (1 - loss), rel=0.05, abs=800)
+
+
+def test_a_first_reading_makes_no_spike():
+    world = World(line(3))
+    world.run(0.35)
+    world.stream(1, 3, 20)
+    world.run(0.05)
+    rates = []
+    world.run(5, lambda: rates.append(world.rate(1, 3)))
+    assert max(rates) <= 1.1 * 4000
+
+
+def test_a_flow_that_is_read_rarely_at_each_switch_still_has_a_fresh_rate():
+    world = World(line(24), sigma=1.0)
+    stream = world.stream(1, 24, 100)
+    world.run(60)
+    stream.rate = 300
+    world.run(11)
+    assert world.rate(1, 24) == pytest.approx(60_000, rel=0.05)
+
+
+def test_the_counter_never_falls_and_works_an_overshoot_off():
+    world = World(line(4))
+    world.wires[3, 4].loss = 0.5
+    world.stream(1, 4, 200)
+    estimates, counters = [], []
+    for _ in range(30):
+        world.run(1)
+        estimates.append(world.pair(1, 4)["bytes"])
+        counters += world.metric("traffic_bytes_total")
+    assert estimates != sorted(estimates)
+    assert counters == sorted(counters)
+    world.assert_final_totals()
+    assert world.metric("traffic_bytes_total") == [world.bytes[PAIR]]
+
+
+def test_loss_is_found_although_the_policy_never_leaves_one_switch():
+    world = World(line(3), sigma=1e-9, flow_key="5-tuple")
+    world.wires[1, 2].loss = 0.3
+    for port in range(4):
+        world.stream(1, 3, 100, port=port)
+    world.run(60)
+    assert world.link_loss()[1, 2] == pytest.approx(0.3, abs=0.03)
+    ((extra,), (own,)) = (world.metric("reads_total", kind=kind) for kind in ("extra", "policy"))
+    assert 3 < extra < own / 10
+    assert extra + own == sum(switch.requests for switch in world.switches.values())
+
+
+def test_accuracy_can_come_from_measured_loss():
+    world = World(line(4), preference="loss")
+    world.wires[2, 3].loss = 0.4
+    world.stream(1, 4, 300)
+    world.run(30)
+    (flow,) = world.monitor.flows.objects.values()
+    assert flow.accuracy == pytest.approx([0.6, 0.6, 1, 1], abs=0.03)
+
+
+@pytest.mark.parametrize(("epoch", "window"), [(0.1, None), (0.25, 20), (4, None)])
+def test_other_epochs_and_windows(epoch, window):
+    world = World(line(4), epoch=epoch, rate_window=window, idle_timeout=10)
+    world.stream(1, 4, 100)
+    world.run(math.ceil(world.settings.window) + 1)
+    assert world.rate(1, 4) == pytest.approx(20_000, rel=0.05)
+    assert world.pair(1, 4)["age_seconds"] <= epoch + 0.1
+
+
+@pytest.mark.parametrize("policy", ["second-order", "balanced"])
+def test_working_in_pieces_changes_no_figure(policy, monkeypatch):
+    def figures():
+        world = World(line(5), policy=policy)
+        for src, dst in itertools.permutations(range(1, 6), 2):
+            world.stream(src, dst, 10 * src)
+        world.run(15)
+        return world.rows("flows"), world.rows("links")
+
+    whole = figures()
+    monkeypatch.setattr(arrays.pieces, "__defaults__", (3,))
+    assert figures() == whole
