@@ -15,6 +15,7 @@ from ryu_flowsampler.openflow import messages, wire
 
 # A connection has this long to prove that it is alive, when another claims its dpid.
 PROOF_SECONDS = 1.0
+# A connection is closed when nothing has come for this long after an echo request.
 DEAD_SECONDS = 60.0
 _STAMP = struct.Struct("!8xd")
 
@@ -37,6 +38,8 @@ class Connections:
             self._duplicates[channel] = now, False
         else:
             switch.channel, channel.switch = channel, switch
+            switch.account.absorb(channel.account)
+            channel.account = switch.account
             switch.changed_at, switch.responsive = now, True
             LOG.info("switch %s connected from %s", switch.label, channel.peer)
             for listener in self._network.listeners:
@@ -71,6 +74,8 @@ class Connections:
 
     def echo(self, switch: Switch, now: float) -> None:
         switch.echo_sent_at = now
+        if switch.channel and switch.channel.challenged_at <= switch.channel.heard_at:
+            switch.channel.challenged_at = now
         switch.send(wire.message(wire.ECHO_REQUEST, wire.COMMAND_XID, struct.pack("!d", now)))
 
     def echo_reply(self, switch: Switch, reply: bytes, now: float) -> None:
@@ -97,13 +102,17 @@ class Connections:
     def expire(self, now: float) -> None:
         """Let go of what has been silent for too long. About once a second is enough."""
         self._requests.expire(now)
-        timeout = max(DEAD_SECONDS, 3 * self._settings.probe_interval)
         for switch in list(self._network.switches.values()):
-            if switch.channel is None:
+            channel = switch.channel
+            if channel is None:
                 if now - switch.changed_at > self._settings.retention:
                     self._network.forget(switch, now)
-            elif now - switch.channel.heard_at > timeout:
-                self.hang_up(switch.channel, f"it has been silent for {timeout:g} s", now)
+            elif channel.challenged_at > channel.heard_at:
+                if now - channel.challenged_at > DEAD_SECONDS:
+                    reason = f"it has been silent for {now - channel.heard_at:.0f} s"
+                    self.hang_up(channel, reason, now)
+            elif not switch.responsive and now - channel.heard_at > PROOF_SECONDS:
+                self.echo(switch, now)
 
     def _resolve_duplicate(self, channel: Channel, now: float) -> None:
         since, logged = self._duplicates[channel]

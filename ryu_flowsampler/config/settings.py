@@ -89,6 +89,9 @@ class Settings:
 
     policy: str = _setting("second-order", _policy, "which switch reads each flow")
     epoch: float = _setting(1.0, _number(0.05, 3600), "seconds between reads of a flow")
+    max_age: float | None = _setting(
+        None, _number(0.05, 86400), "most seconds that an active flow may go unread"
+    )
     preference: str = _setting(
         "destination",
         _choice("destination", "ends", "nearest", "loss"),
@@ -110,7 +113,9 @@ class Settings:
         None, _number(0.1, 86400), "seconds over which a rate is averaged"
     )
     retention: float = _setting(600.0, _number(1, 31_536_000), "seconds that the departed stay")
-    probe_interval: float = _setting(2.0, _number(0.1, 3600), "seconds between probes of a link")
+    probe_interval: float | None = _setting(
+        None, _number(0.1, 3600), "seconds between probes of a link, if they are not to back off"
+    )
     dump_interval: float = _setting(30.0, _number(0.5, 86400), "seconds between table dumps")
     domain: str | None = _setting(
         None,
@@ -132,6 +137,11 @@ class Settings:
         """The rate window in force. Switches count in steps, which a short one would magnify."""
         return self.rate_window or max(10 * self.epoch, 5.0)
 
+    @property
+    def longest_interval(self) -> float:
+        """The `max_age` in force."""
+        return self.max_age or self.epoch
+
 
 FIELDS = {each.name: each for each in fields(Settings)}
 
@@ -145,10 +155,10 @@ def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Sett
         if variable.upper().startswith(PREFIX):
             values.update(parse(variable[len(PREFIX) :], text, f"in {variable}"))
     settings = Settings(**values)
-    if settings.window < settings.epoch:
-        raise InputError(
-            f"rate_window is {settings.window:g}: it must be at least the epoch, {settings.epoch:g}"
-        )
+    for name, value in (("rate_window", settings.window), ("max_age", settings.longest_interval)):
+        if value < settings.epoch:
+            least = f"it must be at least the epoch, {settings.epoch:g}"
+            raise InputError(f"{name} is {value:g}: {least}")
     return settings
 
 

@@ -2,6 +2,10 @@
 
 A link exists once each end has heard a fresh, signed probe from the other. It dies when a port
 goes down, or when so many probes in a row are lost that no working link would do that.
+
+Probes back off as in Trickle (RFC 6206): a port's interval doubles while nothing changes. Every
+interval is a power of two of one clock's rounds, so a switch's probes come together and it wakes
+once.
 """
 
 from __future__ import annotations
@@ -12,14 +16,18 @@ from dataclasses import dataclass
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.model.network import Network, NetworkListener
-from ryu_flowsampler.model.switches import Port, Switch
+from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.probes import Probe, Signer
 
+ROUND_SECONDS, MOST_ROUNDS = 2.0, 32
+# A switch that talks anyway is sent an echo this rarely, to keep its round trip up to date.
+ROUND_TRIP_ROUNDS, NEAREST_ROUNDS = 160, 4
 RETRY_SECONDS = 0.25
-# A link that loses half its packets loses all of these once in 2^40 tries.
-RETRY_ROUNDS, RETRY_BURST = 8, 5
+# The probes of each retry. A link that loses half its packets loses them all once in 2^40 tries.
+RETRY_BURSTS = (1, 1, 2, 4, 8, 8, 8, 8)
 # A probe that would make a new link must arrive within this many seconds.
 FRESH_SECONDS = 1.0
 # Both directions must be heard this close together.
@@ -40,6 +48,8 @@ class _State:
     heard_at: float = -math.inf
     sent_at: float = -math.inf
     retries: int = 0
+    # The rounds between its probes.
+    interval: int = 1
     former_peer: Port | None = None
 
 
@@ -52,17 +62,21 @@ class Discovery(NetworkListener):
         secret: bytes,
         network: Network,
         connections: Connections,
+        evidence: Evidence,
         faults: FaultCounters,
     ) -> None:
         key = settings.domain_key
         self._signer = Signer(key.encode() if key else secret, settings.domain)
         self._settings, self._network, self._faults = settings, network, faults
-        self._echo = connections.echo
+        self._echo, self._evidence = connections.echo, evidence
+        self._backs_off = settings.probe_interval is None
+        self._round_seconds = settings.probe_interval or ROUND_SECONDS
         self._states: dict[Port, _State] = {}
         self._urgent: dict[Port, _State] = {}
+        # Links' ports that have been probed, and not yet heard at the far end.
+        self._awaited: dict[Port, _State] = {}
         self._rounds = 0
         self._round_due = self._retry_due = -math.inf
-        self._check_due = math.inf
         network.subscribe(self)
 
     def port_changed(self, port: Port, up: bool, now: float) -> None:
@@ -71,34 +85,42 @@ class Discovery(NetworkListener):
         else:
             self._states.pop(port, None)
             self._urgent.pop(port, None)
+            self._awaited.pop(port, None)
 
     def switch_ready(self, switch: Switch, now: float) -> None:
         for port in switch.ports.values():
-            if port.link is None and port.up_since < now:
+            # Its links may have died while it was away.
+            if port.up_since < now:
                 self.watch(port, now)
+
+    def link_found(self, link: Link, now: float) -> None:
+        assert link.dst.link is not None
+        for each in (link, link.dst.link):
+            self._evidence.link_found(each.index, now)
+
+    def link_lost(self, link: Link, now: float) -> None:
+        if state := self._states.get(link.src):
+            state.interval = 1
 
     def watch(self, port: Port, now: float) -> None:
         """Start probing a port, eagerly at first."""
         if port.number <= wire.PORT_MAX:
             state = self._urgent[port] = self._states.setdefault(port, _State())
-            state.retries = 0
+            state.retries, state.interval = 0, 1
             self._send(port, state, now)
 
     def tick(self, now: float, epoch_begins: bool) -> None:
         # A round shares the write of an epoch's reads if one is near, so a switch wakes once.
-        slack = min(self._settings.epoch, self._settings.probe_interval) / 2
+        slack = min(self._settings.epoch, self._round_seconds) / 2
         if now >= self._round_due + (-slack if epoch_begins else slack):
-            self._round_due = now + self._settings.probe_interval
-            self._check_due = min(self._check_due, now + 2 * RETRY_SECONDS)
+            self._round_due = now + self._round_seconds
             self._round(now)
-        if now >= self._check_due:
-            self._check_due = math.inf
-            for port, state in self._states.items():
-                if port.link and state.heard_at < state.sent_at < now:
-                    self._urgent[port] = state
         if now >= self._retry_due:
             self._retry_due = now + RETRY_SECONDS
+            self._check_awaited(now)
             self._retry(now)
+            if self._backs_off:
+                self._probe_doubted(now)
 
     def hear(self, port: Port, frame: bytes, now: float) -> None:
         probe = self._signer.read(frame)
@@ -121,6 +143,7 @@ class Discovery(NetworkListener):
         state = self._states[source]
         if source.link is not None and source.link.dst is port:
             state.heard_at, state.retries = now, 0
+            self._evidence.proved_at[source.link.index] = now
             if self._urgent:
                 self._urgent.pop(source, None)
             return True
@@ -158,14 +181,44 @@ class Discovery(NetworkListener):
 
     def _round(self, now: float) -> None:
         self._rounds += 1
-        hosts_too = self._rounds % HOST_PORT_ROUNDS == 0
         for switch in self._network.switches.values():
-            self._echo(switch, now)
+            if self._needs_echo(switch, now):
+                self._echo(switch, now)
         for port, state in self._states.items():
             unclaimed = port.host_heard_at < port.up_since
-            wanted = port.link or port.border or state.former_peer or unclaimed
-            if (wanted or hosts_too) and port.switch.responsive and port not in self._urgent:
+            may_be_link = port.link or port.border or state.former_peer or unclaimed
+            if self._rounds % (state.interval * (1 if may_be_link else HOST_PORT_ROUNDS)):
+                continue
+            if self._backs_off:
+                recently = now - state.interval * ROUND_SECONDS / 2
+                state.interval = min(2 * state.interval, MOST_ROUNDS)
+                if port.link and self._evidence.proved_at[port.link.index] > recently:
+                    continue
+            if port.switch.responsive and port not in self._urgent:
                 self._send(port, state, now)
+
+    def _needs_echo(self, switch: Switch, now: float) -> bool:
+        if switch.channel is None or not self._backs_off:
+            return switch.channel is not None
+        if self._settings.preference == "nearest" and switch.device.budget != 0:
+            return self._rounds % NEAREST_ROUNDS == 0
+        # Any message is proof of life.
+        silent = now - switch.channel.heard_at > MOST_ROUNDS * ROUND_SECONDS / 2
+        return self._rounds % (MOST_ROUNDS if silent else ROUND_TRIP_ROUNDS) == 0
+
+    def _probe_doubted(self, now: float) -> None:
+        for index in self._evidence.update(now).tolist():
+            if link := self._network.links.get(index):
+                port = link.src
+                if port not in self._urgent and port not in self._awaited:
+                    self._send(port, self._states[port], now)
+
+    def _check_awaited(self, now: float) -> None:
+        for port, state in list(self._awaited.items()):
+            if port.link is None or state.heard_at >= state.sent_at:
+                del self._awaited[port]
+            elif now - state.sent_at >= 1.5 * RETRY_SECONDS:
+                self._urgent[port] = self._awaited.pop(port)
 
     def _retry(self, now: float) -> None:
         probed: set[Switch] = set()
@@ -173,14 +226,15 @@ class Discovery(NetworkListener):
             if port not in self._urgent:
                 continue
             ends = (port.switch, port.link.dst.switch) if port.link else (port.switch,)
-            # Silence counts against a link only while both its switches keep up with us.
-            if any(switch.echoed_at < state.sent_at for switch in ends):
+            # Silence counts against a link only while both its switches keep up with us. One lost
+            # probe is common, so the first retry goes without asking them.
+            if state.retries and any(switch.echoed_at < state.sent_at for switch in ends):
                 probed.update(each for each in ends if each.echo_sent_at < state.sent_at)
-            elif state.retries < RETRY_ROUNDS:
-                state.retries += 1
-                for _ in range(RETRY_BURST if port.link or state.heard_by else 1):
+            elif state.retries < len(RETRY_BURSTS):
+                for _ in range(RETRY_BURSTS[state.retries] if port.link or state.heard_by else 1):
                     self._send(port, state, now)
-                probed.update(ends)
+                state.retries += 1
+                probed.update(ends if state.retries > 1 else ())
             else:
                 self._give_up(port, now)
         for switch in probed:
@@ -197,6 +251,8 @@ class Discovery(NetworkListener):
 
     def _send(self, port: Port, state: _State, now: float) -> None:
         state.sent_at = now
+        if port.link:
+            self._awaited[port] = state
         seeking = not (port.link or port.border)
         frame = self._signer.frame(port.switch.dpid, port.number, now, seeking)
         port.switch.send(wire.packet_out((port.number,), frame))

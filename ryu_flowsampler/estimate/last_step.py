@@ -12,6 +12,8 @@ from ryu_flowsampler.model.flows import BYTES, PACKETS, FlowTable
 
 # Open vSwitch's counters advance at least this often, in seconds.
 LONGEST_STEP = 0.5
+# What a shorter step than this loses is less than the error of estimating it.
+SHORTEST_STEP = 0.15
 
 
 def uncounted_bytes(flows: FlowTable, row: int, time: float) -> float:
@@ -20,12 +22,16 @@ def uncounted_bytes(flows: FlowTable, row: int, time: float) -> float:
     logged = logged[np.argsort(flows.log_time[logged, row])]
     times, totals = flows.log_time[logged, row] - time, flows.log_total[logged, row]
     step, total = _step(flows), flows.total[BYTES, row]
+    if step < SHORTEST_STEP:
+        return 0
     # The latest reading is left out of the line, because the flow may have stopped before it.
     for first in range(len(times) - 3):
         slope = np.polyfit(times[first:-1], totals[first:-1], 1)[0]
         at_time = totals[first:-1] - slope * times[first:-1]
         # Readings that stray from a line by more than a step are from before a change of rate.
         if np.ptp(at_time) <= slope * step:
+            if np.ptp(at_time) * flows.total[PACKETS, row] < total:
+                return 0  # They are all within a packet of it, so this rule's counters do not lag.
             # Even the highest of a few readings lags a little.
             missed = at_time.max() + np.ptp(at_time) / (len(at_time) - 1) - total
             return float(min(missed, slope * step)) if 0 < missed < 1.5 * slope * step else 0

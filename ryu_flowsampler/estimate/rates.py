@@ -76,9 +76,11 @@ def _worth(
     # loss after it, and the less sure, the less its intervals count.
     trust = np.where(loss.sampled_at > since, loss.trust, loss.trust / 10)
     worth = loss.along(trust, hop, last) * survival**2
-    # One that is steady, and yet far above the last hop, lies before a loss not yet measured.
+    # One that is far above the last hop, while either is steady, lies before a loss not yet
+    # measured.
     hops = flows.hops
     steady = ~(hops.surprise[hop] > UNEXPLAINED / 2 * hops.pace[hop] * hops.span[hop])
+    steady |= hops.surprise[last] <= UNEXPLAINED * hops.pace[last] * hops.span[last]
     above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * hops.pace[last]
     worth[steady & above & (hops.time[last] > since)] = 0
     return np.maximum(worth, 1e-6)

@@ -16,6 +16,7 @@ import numpy as np
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.estimate.loss import Interval, LinkLoss
 from ryu_flowsampler.estimate.rates import log_shape
 from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Counts, Flow, FlowTable
@@ -123,6 +124,7 @@ class Totals:
                 flows.drifts_until[rows[fell]] = asked + DRIFT_EPOCHS * self._epoch
             flows.total[unit][rows] = total
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
+        flows.unweighed[rows] = True
 
         best = best[~reset[best]]
         rows = flow[best]
@@ -134,6 +136,7 @@ class Totals:
 
         if len(resets):
             self._note_resets(hop[resets], position[resets], asked)
+        self._note_growth(hop, gains[PACKETS], start, time)
         surprises = self._track_surprises(hop, flow, gains[PACKETS], span, reset)
         interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], *surprises)
         self._loss.compare(interval, (position > 0) & ~reset, ~at_end & ~reset, asked)
@@ -187,6 +190,14 @@ class Totals:
         sides = np.concatenate([hop, hop[position > 0] - 1])
         self._hops.gap_error[sides], self._hops.gap_here[sides] = math.inf, 0
         self._hops.gap_time[sides] = now
+
+    def _note_growth(self, hop: Ints, gain: Floats, start: Floats, end: Floats) -> None:
+        hops, grew = self._hops, gain > 0
+        hop, gain, start, end = hop[grew], gain[grew], start[grew], end[grew]
+        # At the pace that it had before, the flow took this long to send what it has gained.
+        taken = np.nan_to_num(gain / np.where(hops.pace[hop] > 0, hops.pace[hop], np.inf))
+        hops.grew_at[hop] = end
+        hops.passed_at[hop] = np.minimum(start + taken, end) - LONGEST_STEP
 
     def _track_surprises(
         self, hop: Ints, flow: Ints, gain: Floats, span: Floats, reset: Flags

@@ -36,7 +36,7 @@ _TYPES = {
     ".css": "text/css",
     ".svg": "image/svg+xml",
 }
-_LISTS = ("matrix", "flows", "switches", "links", "unattributed")
+_LISTS = ("matrix", "flows", "switches", "ledger", "links", "unattributed")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",

@@ -65,6 +65,7 @@ class Collector:
         yield from _matrix(summary, counters)
         yield from _network(summary, snapshots.links(with_traffic=False))
         yield from _switches(snapshots.switches())
+        yield from _ledger(snapshots.ledger())
         yield from _sampling(summary)
         if summary["settings"].domain:
             yield from _domains(counters, snapshots.borders())
@@ -114,6 +115,8 @@ def _switches(switches: list[Row]) -> Iterator[Metric]:
         ("slots_since_read", "counter", "The paper's counter: slots since it was last picked."),
         ("flows", "flows", "Flows that cross it."),
         ("last_hop_flows", "last_hop_flows", "Flows that end at it."),
+        ("awake_seconds_total", "awake_seconds", "Whole seconds in which it handled a message."),
+        ("dump_bytes", "dump_bytes", "Bytes that one dump of its flows' rules would take."),
         ("capacity", "capacity", "Its relative share of load, if not 1."),
         ("budget_entries_per_second", "budget", "The most that may be read from it."),
     ):
@@ -131,12 +134,24 @@ def _switches(switches: list[Row]) -> Iterator[Metric]:
     yield single("load_fairness_ratio", "Jain's index of load over capacity.", fairness(switches))
 
 
+def _ledger(rows: list[Row]) -> Iterator[Metric]:
+    for name, fields, about in (
+        ("messages", ("messages_sent", "messages_received"), "Control messages, both ways."),
+        ("bytes", ("bytes_sent", "bytes_received"), "Bytes of control messages, both ways."),
+        ("wake_ups", ("wake_ups",), "Control messages that came after 0.1 s of silence."),
+    ):
+        series = [
+            ((row["dpid"], row["purpose"]), sum(map(row.__getitem__, fields))) for row in rows
+        ]
+        yield family(f"ledger_{name}_total", about, ("dpid", "purpose"), series)
+
+
 def _sampling(summary: Row) -> Iterator[Metric]:
     settings = summary["settings"]
     info = (__version__, settings.policy, summary["mode"], settings.domain or "")
     labels = ("version", "policy", "mode", "domain")
     yield family("info", "How the controller runs.", labels, [(info, 1)])
-    about = "Statistics requests, by who wanted them."
+    about = "Reads, by who wanted them."
     yield _by_label("reads_total", about, "kind", summary["reads"])
     for name, field, about in (
         ("sampling_cost", "cost", "Sum of accuracy times counter on a path; mean of flows."),
@@ -147,6 +162,7 @@ def _sampling(summary: Row) -> Iterator[Metric]:
     ):
         yield single(name, about, summary[field])
     yield single("epoch_interval_seconds", "The epoch setting.", settings.epoch)
+    yield single("max_age_seconds", "The max_age setting in force.", settings.longest_interval)
     for name, about in (
         ("epoch_duration", "Time taken to plan and send an epoch's reads."),
         ("reply_latency", "Time from a read to its reading."),

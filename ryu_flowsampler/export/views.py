@@ -10,8 +10,10 @@ import numpy as np
 
 from ryu_flowsampler import __version__
 from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.monitor.snapshot import Row, Snapshots, fairness, figures
+from ryu_flowsampler.openflow.purposes import PURPOSES
 
 # A measured figure is rounded to three decimals, unless it is named here. None leaves it as it is.
 _DECIMALS = {"loss": 4, "round_trip_seconds": 6, "capacity": None, "budget": None}
@@ -71,6 +73,9 @@ class Views:
     def switches(self, query: Query) -> Listing:
         return _paged("switches", self._snapshots.switches(), query)
 
+    def ledger(self, query: Query) -> Listing:
+        return _paged("ledger", self._snapshots.ledger(), query)
+
     def links(self, query: Query) -> Listing:
         listing = _paged("links", self._snapshots.links(with_traffic=True), query)
         return listing._replace(beside={"borders": self._snapshots.borders()})
@@ -92,15 +97,41 @@ class Views:
             measured[name] = _rounded(
                 {"busiest": max(loads, default=0.0), "total": sum(loads, 0.0)}
             )
+        measured["control"] = _control(self._snapshots.ledger(), switches, settings)
         return {
             "version": __version__,
             "mode": summary["mode"],
             "policy": settings.policy,
             "domain": settings.domain,
             "epoch_seconds": settings.epoch,
+            "max_age_limit_seconds": settings.longest_interval,
             "rate_window_seconds": settings.window,
             **_rounded(measured),
         }
+
+
+def _control(ledger: list[Row], switches: list[Row], settings: Settings) -> Row:
+    """Return the whole network's control traffic, and poll-all's with the same upkeep."""
+    units = ("messages", "bytes")
+    by_purpose = {
+        purpose: dict.fromkeys((f"{u}_per_second" for u in units), 0.0) for purpose in PURPOSES
+    }
+    for row in ledger:
+        for name in by_purpose[row["purpose"]]:
+            by_purpose[row["purpose"]][name] += row[name]
+    total, each_epoch, each_max_age = {}, {}, {}
+    for unit in units:
+        name, dump = f"{unit}_per_second", sum(each[f"dump_{unit}"] for each in switches)
+        total[name] = sum(each[name] for each in by_purpose.values())
+        upkeep = total[name] - by_purpose["reads"][name]
+        each_epoch[name] = upkeep + dump / settings.epoch
+        each_max_age[name] = upkeep + dump / settings.longest_interval
+    return {
+        **_rounded(total),
+        "purposes": {purpose: _rounded(each) for purpose, each in by_purpose.items()},
+        "poll_all": _rounded(each_epoch),
+        "poll_all_at_max_age": _rounded(each_max_age),
+    }
 
 
 def _paged(name: str, rows: list[Row], query: Query) -> Listing:

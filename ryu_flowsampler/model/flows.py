@@ -80,6 +80,9 @@ class HopTable(Table):
     span: Floats = column(0.0, np.float32)
     # By how many packets the latest reading differed from what the pace before it predicted.
     surprise: Floats = column(math.nan, np.float32)
+    # The latest reading that showed growth, and the earliest that its last packet can have passed.
+    grew_at: Floats = column(-math.inf)
+    passed_at: Floats = column(-math.inf)
     # Its counter or duration has restarted, so its count may have a hole in it.
     broken: Flags = column(False)
 
@@ -105,6 +108,8 @@ class FlowTable(Table):
     # Active flows are read. One that has ended keeps its rows until its final counts are in.
     active: Flags = column(False)
     started: Floats = column(-math.inf)
+    # When it was given its present path.
+    routed_at: Floats = column(-math.inf)
     # Its rows in the matrix's tables of pairs.
     host_pair: Ints = column(0, np.int32)
     edge_pair: Ints = column(0, np.int32)
@@ -116,6 +121,8 @@ class FlowTable(Table):
     time: Floats = column(0.0)
     asked: Floats = column(-math.inf)
     read_at: Ints = column(-1, np.int32)
+    # Discovery has yet to look at that reading.
+    unweighed: Flags = column(False)
     # What was delivered in a second, just before `time`.
     pace: Floats
     # The part of `total` that was counted before we knew of the flow.
@@ -158,6 +165,7 @@ class FlowTable(Table):
         table.flow[rows] = flow.row
         table.time[rows] = table.born[rows] = table.gap_time[rows] = now
         self.first[flow.row], self.length[flow.row] = first, len(hops)
+        self.routed_at[flow.row] = now
         return rows
 
     def hop_rows(self, flow: Flow) -> slice:

@@ -6,6 +6,7 @@ import math
 
 from ryu_flowsampler.base.text import dpid_text
 from ryu_flowsampler.config.devices import Device
+from ryu_flowsampler.model.account import Account
 
 DOMAIN = "domain:"
 
@@ -13,8 +14,8 @@ DOMAIN = "domain:"
 class Channel:
     """One OpenFlow connection, without its socket.
 
-    What is sent waits in `output`. The channel adds itself to `outbox`, for whoever owns the
-    sockets to write it out, and to close the connection if `closed` is set.
+    What is sent waits in `output`. The channel adds itself to `outbox`, from which the ledger
+    hands it to whoever owns the sockets. They close the connection if `closed` is set.
     """
 
     def __init__(self, peer: str, outbox: list[Channel], now: float) -> None:
@@ -24,7 +25,11 @@ class Channel:
         self.partial = b""
         self.output: list[bytes | memoryview] = []
         self.heard_at = now
+        # When it was sent the first echo request since we last heard from it.
+        self.challenged_at = -math.inf
         self.closed = False
+        # This becomes its switch's account, once the handshake has named the switch.
+        self.account = Account()
         self._outbox = outbox
 
     def send(self, data: bytes | memoryview) -> None:
@@ -84,7 +89,7 @@ class Switch:
         self.round_trip = math.nan
         # When we last sent it an echo request, and when we sent the last one that it answered.
         self.echo_sent_at = self.echoed_at = -math.inf
-        self.bytes_sent = self.bytes_received = 0
+        self.account = Account()
 
     @property
     def name(self) -> str:
@@ -92,5 +97,4 @@ class Switch:
 
     def send(self, data: bytes | memoryview) -> None:
         if self.channel is not None:
-            self.bytes_sent += len(data)
             self.channel.send(data)

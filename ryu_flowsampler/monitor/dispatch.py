@@ -14,8 +14,10 @@ from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.links import Discovery
 from ryu_flowsampler.estimate.overcounts import Overcounts
+from ryu_flowsampler.model.account import RECEIVED
 from ryu_flowsampler.model.switches import Channel, Port, Switch
 from ryu_flowsampler.openflow import messages, packets, probes, wire
+from ryu_flowsampler.openflow.purposes import READS, purpose_of
 from ryu_flowsampler.openflow.wire import Malformed
 from ryu_flowsampler.polling.reads import Reads
 from ryu_flowsampler.sources.base import FlowSource
@@ -53,8 +55,6 @@ class Dispatcher:
     def receive(self, channel: Channel, data: bytes, now: float) -> bytes:
         """Take bytes from a switch, and return the whole messages among them that are for Ryu."""
         channel.heard_at = now
-        if channel.switch is not None:
-            channel.switch.bytes_received += len(data)
         data, channel.partial = channel.partial + data, b""
         for_ryu, start, size = [], 0, len(data)
         while size - start >= 8 and not channel.closed:
@@ -75,9 +75,12 @@ class Dispatcher:
                 and length > 8
                 and not length % 8
             ):
-                start = self._reads.replies.cut(data, start, length, switch.index, now)
+                end = self._reads.replies.cut(data, start, length, switch.index, now)
+                channel.account.add(RECEIVED, READS, (end - start) // length, end - start, now)
+                start = end
             else:
                 message, start = data[start : start + length], start + length
+                channel.account.add(RECEIVED, purpose_of(message), 1, length, now)
                 try:
                     if self._handle(channel, kind, xid, message, now):
                         for_ryu.append(message)
@@ -91,7 +94,7 @@ class Dispatcher:
         """Act on a message, and return whether Ryu should have it too."""
         switch = channel.switch
         if kind == wire.ECHO_REQUEST:
-            (switch or channel).send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
+            channel.send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
             return False
         if switch is None:
             return self._handshake(channel, kind, message, now)

@@ -7,8 +7,10 @@ import hashlib
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.connections import Connections
+from ryu_flowsampler.channel.ledger import Ledger
 from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.discovery.links import Discovery
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.estimate.matrix import Matrix
@@ -19,7 +21,6 @@ from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.load import Histogram, Load
 from ryu_flowsampler.model.network import Network
-from ryu_flowsampler.model.switches import Channel
 from ryu_flowsampler.monitor.dispatch import Dispatcher
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.polling.poller import Poller
@@ -41,8 +42,8 @@ SWEEP_SECONDS = 1.0
 class Monitor:
     """Builds the layers and runs the epochs.
 
-    It is given the switches' bytes and the time of a monotonic clock. What it has to send waits in
-    the channels of `outbox`. With `shared`, other apps want the messages that are not ours.
+    It is given the switches' bytes and the time of a monotonic clock. What it has to send comes
+    out of `ledger.drain`. With `shared`, other apps want the messages that are not ours.
     """
 
     def __init__(
@@ -67,7 +68,9 @@ class Monitor:
         overcounts = self._overcounts = Overcounts()
         mirror = Mirror(settings.max_rules, faults)
 
-        discovery = self._discovery = Discovery(settings, secret, network, self.connections, faults)
+        evidence = Evidence(flows, settings.longest_interval)
+        discovery = Discovery(settings, secret, network, self.connections, evidence, faults)
+        self._discovery = discovery
         sampler = self.sampler = Sampler(settings, policy, network, flows, loss)
         reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
         table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
@@ -93,15 +96,12 @@ class Monitor:
             faults, pads_frames=mode == "observe", shared=shared,
         )  # fmt: skip
 
-        self.outbox: list[Channel] = []
+        self.ledger = Ledger(network, now)
         self.started_at = self.last_epoch_at = self._swept_at = self._expired_at = now
         self.epoch_due = now + epoch
         self.epochs = self.overruns = 0
         self.epoch_duration = Histogram()
         self.devices_ok = True
-
-    def open(self, peer: str, now: float) -> Channel:
-        return Channel(peer, self.outbox, now)
 
     def announce(self, cookie: int, announcement: Announcement | None, now: float) -> None:
         if self.announcer is not None:
@@ -141,6 +141,7 @@ class Monitor:
     def _sweep(self, now: float) -> None:
         self._swept_at, settings = now, self.settings
         self.connections.expire(now)
+        self.ledger.mark(now)
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))
         if now - self._expired_at >= settings.retention / 10:

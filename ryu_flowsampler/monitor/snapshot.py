@@ -19,6 +19,7 @@ from ryu_flowsampler.estimate.pairs import Key
 from ryu_flowsampler.estimate.rates import byte_rates
 from ryu_flowsampler.model.flows import BYTES, Flow
 from ryu_flowsampler.model.switches import DOMAIN
+from ryu_flowsampler.monitor import control_cost
 from ryu_flowsampler.monitor.monitor import Monitor
 
 Row = dict[str, Any]
@@ -117,6 +118,7 @@ class Snapshots:
             ending = np.bincount(at[flows.last_hop(flows.active_rows())], minlength=size)
             per_second, counters = load.per_second(), monitor.sampler.scheduler.counters()
             hosts = monitor.network.hosts.count_by_switch()
+            tables, now = (crossing * control_cost.entry_size(monitor)).tolist(), self._clock()
             return [
                 {
                     "dpid": switch.label,
@@ -132,17 +134,19 @@ class Snapshots:
                     "poll_all_load": float(crossing[switch.index] / epoch),
                     "capacity": switch.device.capacity,
                     "budget": switch.device.budget,
-                    "control_bytes": switch.bytes_sent + switch.bytes_received,
                     "round_trip_seconds": switch.round_trip,
                     "hosts": hosts[switch],
                     "flows": int(crossing[switch.index]),
                     "last_hop_flows": int(ending[switch.index]),
-                    "bytes_sent": switch.bytes_sent,
-                    "bytes_received": switch.bytes_received,
                     "readable": monitor.sampler.may_read(switch),
+                    **control_cost.switch_fields(monitor, switch, tables[switch.index], now),
                 }
                 for _, switch in sorted(monitor.network.switches.items())
             ]
+
+    def ledger(self) -> list[Row]:
+        with self._lock:
+            return control_cost.ledger_rows(self._monitor, self._clock())
 
     def links(self, with_traffic: bool) -> list[Row]:
         monitor, loss = self._monitor, self._monitor.loss

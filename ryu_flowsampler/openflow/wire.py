@@ -7,7 +7,7 @@ hold these bytes against Ryu's parser.
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 VERSION = 4
@@ -61,6 +61,15 @@ def is_ours(cookie: int) -> bool:
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
     return HEADER.pack(VERSION, kind, HEADER.size + len(body), xid) + body
+
+
+def split(data: bytes) -> Iterator[bytes]:
+    """Cut whole messages, which are ours or another app's, apart."""
+    start = 0
+    while start + HEADER.size <= len(data):
+        end = start + max(data[start + 2] << 8 | data[start + 3], HEADER.size)
+        yield data[start:end]
+        start = end
 
 
 @lru_cache(maxsize=1024)

@@ -66,7 +66,8 @@ class Loop:
     ) -> Channel:
         with self.lock:
             now = time.monotonic()
-            peer = _Peer(Connection(accepted, tls), self.monitor.open(address, now), to_ryu, now)
+            channel = self.monitor.ledger.open(address, now)
+            peer = _Peer(Connection(accepted, tls), channel, to_ryu, now)
             self._by_fileno[peer.connection.fileno] = self._by_channel[peer.channel] = peer
             self._epoll.register(peer.connection.fileno, _READ)
             return peer.channel
@@ -92,12 +93,9 @@ class Loop:
 
     def _show_sources(self, switch: Switch, data: bytes) -> None:
         """Tell the sources of flows what another app is sending."""
-        start = 0
-        while start + wire.HEADER.size <= len(data):
-            end = start + max(wire.HEADER.unpack_from(data, start)[2], wire.HEADER.size)
+        for message in wire.split(data):
             for source in self.monitor.sources:
-                self._guarded(source.app_sends, switch, data[start:end], time.monotonic())
-            start = end
+                self._guarded(source.app_sends, switch, message, time.monotonic())
 
     def announce(self, cookie: int, announcement: Announcement | None) -> None:
         with self.lock:
@@ -135,15 +133,9 @@ class Loop:
 
     def flush(self) -> None:
         """Write out what the monitor has to say. The caller holds the lock."""
-        outbox = self.monitor.outbox
-        while outbox:
-            channels = outbox[:]
-            outbox.clear()
-            for channel in channels:
-                data = b"".join(channel.output)
-                channel.output.clear()
-                if peer := self._by_channel.get(channel):
-                    self._write(peer, data)
+        for channel, data in self.monitor.ledger.drain(time.monotonic()):
+            if peer := self._by_channel.get(channel):
+                self._write(peer, data)
 
     def _tick(self) -> None:
         monitor, now = self.monitor, time.monotonic()

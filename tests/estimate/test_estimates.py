@@ -48,16 +48,18 @@ def test_under_loss_the_matrix_shows_what_arrives(losses, policy, onset):
     world.assert_final_totals()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_long_path_makes_no_spike_while_its_links_loss_is_still_unsure(seed):
     world = World(line(6), seed=seed)
     world.stream(1, 6, 300)
-    world.run(30 + seed)
+    world.run(30 + seed % 4)
     world.wires[3, 4].loss, world.wires[5, 6].loss = 0.4, 0.5
     world.run(12.1)
     for _ in range(15):
         world.run(1)
-        assert world.rate(1, 6) == pytest.approx(60_000 * 0.6 * 0.5, rel=0.12)
+        # The rate may rest on 2 s at the last hop, 180 packets, which random loss alone varies by
+        # 6%. A spike from a link whose loss is left out is over 45%.
+        assert world.rate(1, 6) == pytest.approx(60_000 * 0.6 * 0.5, rel=0.2)
 
 
 def test_loss_that_ends_is_no_longer_reported():

@@ -6,6 +6,7 @@ import pytest
 
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
+from mininet_topos.waiting import wait_for
 from tests.support.labs import assert_final_totals, wait_for_arrivals
 
 pytestmark = pytest.mark.lab
@@ -101,7 +102,9 @@ def test_a_killed_controller_comes_back_with_no_packet_lost_and_no_spike(make_la
     received = traffic.stop()
     assert received == traffic.sent()
     since = sum(received[key].bytes - at_restart[key].bytes for key in received)
-    assert since / 2 < controller.metric("traffic_bytes_total") <= since
+    # An adopted flow's counter follows its last hop, which is read only every few epochs.
+    wait_for(lambda: controller.metric("traffic_bytes_total") > 0.75 * since, "the counters")
+    assert controller.metric("traffic_bytes_total") <= since
     assert lab.ofctl("dump-flows", "s1").count("192.0.2.1") == len(foreign)
 
 

@@ -1,6 +1,7 @@
 """The monitor joined in memory to a model network, in simulated time."""
 
 import contextlib
+from collections import defaultdict
 
 import pytest
 from prometheus_client import generate_latest
@@ -52,7 +53,7 @@ class World(Network):
     def connect(self, dpid, switch=None):
         switch = switch or self.switches[dpid]
         switch.connect()
-        self.channels[switch] = self.monitor.open(f"model-{len(self.channels)}", self.now)
+        self.channels[switch] = self.monitor.ledger.open(f"model-{len(self.channels)}", self.now)
         self.monitor.connections.connect(self.channels[switch], dpid, self.now)
 
     def disconnect(self, dpid):
@@ -65,9 +66,11 @@ class World(Network):
         busy = self.monitor is not None
         while busy:
             busy = False
-            self.monitor.outbox.clear()
+            written = defaultdict(bytes)
+            for channel, data in self.monitor.ledger.drain(self.now):
+                written[channel] += data
             for switch, channel in list(self.channels.items()):
-                down, channel.output = b"".join(channel.output), []
+                down = written[channel]
                 if channel.closed:
                     switch.connected = False
                     del self.channels[switch]

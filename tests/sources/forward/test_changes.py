@@ -65,15 +65,16 @@ def test_a_failed_link_moves_its_own_flows_and_they_return_when_it_does():
     world.assert_final_totals()
 
 
-def test_a_link_that_dies_silently_is_found_by_its_probes():
-    world = World(ring(4), idle_timeout=30)
+@pytest.mark.parametrize(("probe_interval", "seconds"), [(2, 6), (None, 10)])
+def test_a_link_that_dies_silently_is_found_by_its_probes(probe_interval, seconds):
+    world = World(ring(4), idle_timeout=30, probe_interval=probe_interval)
     world.stream(1, 2, 100)
     world.run(5)
     world.wires[1, 2].loss = 1
-    world.run(6)
+    world.run(seconds)
     assert world.path(1, 2) == [1, 4, 3, 2]
     world.wires[1, 2].loss = 0
-    world.run(4)
+    world.run(seconds - 2)
     assert world.path(1, 2) == [1, 2]
     world.assert_final_totals()
 

@@ -232,8 +232,9 @@ def test_a_switch_reconnects_before_its_old_connection_has_closed(world, reboote
     assert old.closed
     assert world.faults("duplicate_dpid") == 0
     assert world.rate(1, 3) == pytest.approx(RATE, rel=0.05)
-    # When a silent last switch lost its table is known only to within a probe interval.
-    doubt = 2 * RATE / world.bytes["10.0.0.1", "10.0.0.3"]
+    # When a silent last switch lost its table is known only to within the time between two of its
+    # messages. It is read every third epoch, and is sent no echoes meanwhile.
+    doubt = 3 * RATE / world.bytes["10.0.0.1", "10.0.0.3"]
     world.assert_final_totals(doubt if rebooted else 0)
 
 

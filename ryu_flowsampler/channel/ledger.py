@@ -1,0 +1,72 @@
+"""The ledger of control messages: counts what is written to switches, and gives recent rates.
+
+The dispatcher counts what is read from them, because it has already cut that into messages.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.model.account import COLUMNS, SENT
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Channel, Switch
+from ryu_flowsampler.openflow import stats, wire
+from ryu_flowsampler.openflow.purposes import PURPOSES, READS, purpose_of
+
+# Rates are means over about this long, which holds two rounds of the rarest probes.
+WINDOW_SECONDS, MARK_SECONDS = 128.0, 8.0
+
+
+class Ledger:
+    """Stands between the channels and their sockets, so that nothing is sent uncounted."""
+
+    def __init__(self, network: Network, now: float) -> None:
+        self._network = network
+        self._outbox: list[Channel] = []
+        # Times, each with every switch's counts and seconds awake until then.
+        self._marks: deque[tuple[float, dict[Switch, tuple[Floats, int]]]] = deque([(now, {})])
+
+    def open(self, peer: str, now: float) -> Channel:
+        return Channel(peer, self._outbox, now)
+
+    def drain(self, now: float) -> Iterator[tuple[Channel, bytes]]:
+        """Yield each channel that has something to write, with all of it."""
+        while self._outbox:
+            channels = self._outbox[:]
+            self._outbox.clear()
+            for channel in channels:
+                output, channel.output = channel.output, []
+                for data in output:
+                    _count(channel, data, now)
+                yield channel, b"".join(output)
+
+    def mark(self, now: float) -> None:
+        if now - self._marks[-1][0] >= MARK_SECONDS:
+            switches = self._network.switches.values()
+            self._marks.append((now, {each: _figures(each) for each in switches}))
+            while now - self._marks[1][0] >= WINDOW_SECONDS - MARK_SECONDS:
+                self._marks.popleft()
+
+    def rates(self, switch: Switch, now: float) -> tuple[Floats, float]:
+        """Return a switch's counts a second, and the share of seconds in which it was awake."""
+        since, then = self._marks[0]
+        before, awake_before = then.get(switch, (np.zeros((len(PURPOSES), len(COLUMNS))), 0))
+        (after, awake), seconds = _figures(switch), max(now - since, 1)
+        return (after - before) / seconds, min((awake - awake_before) / seconds, 1)
+
+
+def _figures(switch: Switch) -> tuple[Floats, int]:
+    return np.array(switch.account.counts, float), switch.account.awake_seconds
+
+
+def _count(channel: Channel, data: bytes | memoryview, now: float) -> None:
+    if isinstance(data, memoryview):
+        # Only an epoch's requests come as a view, and they are too many to take one by one.
+        channel.account.add(SENT, READS, len(data) // stats.REQUEST_SIZE, len(data), now)
+        return
+    for message in wire.split(data):
+        channel.account.add(SENT, purpose_of(message), 1, len(message), now)

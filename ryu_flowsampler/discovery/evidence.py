@@ -1,0 +1,85 @@
+"""What the flows' readings say about links, so that few probes are needed.
+
+A rule whose counter has grown proves that every link before it on the flow's path still works. A
+flow that grows at one switch, and not at a later one, casts doubt on the links between them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
+from ryu_flowsampler.model.flows import PACKETS, FlowTable
+
+# A link under a flow of so many packets a second is probed when it has gone unproved this long.
+# A flow of 10 can read as half that, and giving the link up takes another 3 s.
+BUSY_PACKETS, BUSY_SECONDS = 4.0, 5.5
+# A new path's links are probed, unless they were proved within this many seconds.
+STALE_SECONDS = 10.0
+# At most so many flows are looked at in a turn. In a larger network each link has many.
+MOST_FLOWS = 10_000
+
+
+class Evidence(Table):
+    """One row for each direction of each link, by the link's index."""
+
+    # The latest time at which a probe or a packet is known to have crossed it.
+    proved_at: Floats = column(-math.inf)
+    # Something that was sent over it at this time may not have arrived.
+    doubted_at: Floats = column(-math.inf)
+    busy_until: Floats = column(-math.inf)
+
+    def __init__(self, flows: FlowTable, max_age: float) -> None:
+        super().__init__()
+        self._flows, self._max_age = flows, max_age
+        self._looked_at, self._turn = -math.inf, 0
+
+    def link_found(self, index: int, now: float) -> None:
+        while self.size <= index:
+            self.take()
+        self.proved_at[index], self.doubted_at[index], self.busy_until[index] = now, -np.inf, now
+
+    def update(self, now: float) -> Ints:
+        """Take in what has happened since the last call, and return the links to probe now."""
+        flows, hops = self._flows, self._flows.hops
+        since, self._looked_at = self._looked_at, now
+        if not self.size:
+            return np.zeros(0, np.int64)
+        routed = self._some(np.flatnonzero(flows.active & (flows.routed_at >= since)))
+        np.maximum.at(self.doubted_at, hops.link[flows.hops_of(routed)], now - STALE_SECONDS)
+        read = np.flatnonzero(flows.active & flows.unweighed & (flows.read_at >= 0))
+        flows.unweighed[read] = False
+        if len(read):
+            self._weigh(self._some(read), now)
+        wanted = np.where(self.busy_until > now, now - BUSY_SECONDS, -np.inf)
+        return np.flatnonzero(self.proved_at < np.maximum(wanted, self.doubted_at))
+
+    def _some(self, rows: Ints) -> Ints:
+        self._turn += 1
+        step = len(rows) // MOST_FLOWS + 1
+        return rows[self._turn % step :: step]
+
+    def _weigh(self, rows: Ints, now: float) -> None:
+        flows, hops = self._flows, self._flows.hops
+        hop, length = flows.hops_of(rows), flows.length[rows]
+        row, link = np.repeat(rows, length), hops.link[hop]
+        busy = flows.pace[PACKETS][row] >= BUSY_PACKETS
+        self.busy_until[link[busy]] = now + self._max_age + 2 * BUSY_SECONDS
+
+        reading = np.repeat(flows.first[rows] + flows.read_at[rows], length)
+        before, passed = hop < reading, hops.passed_at[reading]
+        # What a rule counted before the path changed may have come over other links.
+        proved = before & (passed > flows.routed_at[row])
+        np.maximum.at(self.proved_at, link[proved], passed[proved])
+
+        # This rule has seen a packet since the one that was read saw its last, and long enough
+        # ago for that one to have counted it too.
+        lost = before & (hops.passed_at[hop] > hops.grew_at[reading])
+        lost &= hops.grew_at[hop] + LONGEST_STEP < hops.time[reading]
+        sent = np.where(lost, hops.passed_at[hop], -np.inf)
+        latest = np.repeat(np.maximum.reduceat(sent, np.cumsum(length) - length), length)
+        np.maximum.at(self.doubted_at, link[before], latest[before])

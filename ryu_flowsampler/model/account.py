@@ -1,0 +1,42 @@
+"""One switch's part of the ledger: every message that it has handled, by purpose."""
+
+from __future__ import annotations
+
+import math
+
+from ryu_flowsampler.openflow.purposes import PURPOSES
+
+SENT, RECEIVED = 0, 1
+# A message after this much silence has woken the device. A reply comes sooner on most channels.
+WAKE_SECONDS = 0.1
+# The columns of `Account.counts`, which has a row for each purpose.
+COLUMNS = ("messages_sent", "messages_received", "bytes_sent", "bytes_received", "wake_ups")
+MESSAGES, BYTES, WAKE_UPS = 0, 2, 4
+
+
+class Account:
+    """Messages and bytes each way, as the controller sees them, and how often they woke it."""
+
+    __slots__ = ("_latest", "awake_seconds", "counts")
+
+    def __init__(self) -> None:
+        self.counts = [[0] * len(COLUMNS) for _ in PURPOSES]
+        # The whole seconds of our clock in which it has handled any message.
+        self.awake_seconds = 0
+        self._latest = -math.inf
+
+    def add(self, way: int, purpose: int, messages: int, size: int, now: float) -> None:
+        row = self.counts[purpose]
+        row[MESSAGES + way] += messages
+        row[BYTES + way] += size
+        if now > self._latest:
+            row[WAKE_UPS] += now - self._latest > WAKE_SECONDS
+            self.awake_seconds += now // 1 != self._latest // 1
+            self._latest = now
+
+    def absorb(self, later: Account) -> None:
+        """Take over what a connection handled before it said which switch it was."""
+        for row, more in zip(self.counts, later.counts):
+            row[:] = map(sum, zip(row, more))
+        self.awake_seconds += later.awake_seconds
+        self._latest = max(self._latest, later._latest)
