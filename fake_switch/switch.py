@@ -148,7 +148,11 @@ class FakeSwitch(Datapath):
         cookie, mask, table, command, idle, hard, priority, out_port, flags, length = (
             wire.FLOW_MOD_FIELDS.unpack_from(message)
         )
-        match = fields.parse_match(message[52 : 48 + length])
+        try:
+            match = fields.parse_match(message[52 : 48 + length])
+        except (KeyError, IndexError):
+            self._refuse(message, wire.BAD_FIELD)
+            return
         instructions = parse_instructions(message[48 + length + -length % 8 :])
         if command == wire.ADD:
             rule = Rule(table, priority, match, instructions)

@@ -20,6 +20,7 @@ ALL_TABLES, ALL_ONES, SLAVE = 0xFF, 2**64 - 1, 3
 
 # Errors, each as its type and code.
 BAD_TYPE, BAD_MULTIPART, IS_SLAVE, TABLE_FULL = (1, 1), (1, 2), (1, 10), (5, 1)
+BAD_FIELD = (4, 6)
 
 HEADER = struct.Struct("!BBHI")
 # Cookie, mask, table, command, idle and hard timeouts, priority, output port, flags, match length.

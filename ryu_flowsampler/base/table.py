@@ -54,15 +54,16 @@ class Table:
         return first
 
     def release(self, first: int, count: int = 1) -> None:
-        for name, blank in self._blanks.items():
-            getattr(self, name)[..., first : first + count] = blank
+        self.blank(slice(first, first + count))
         self._free[count].append(first)
+
+    def blank(self, rows: int | slice | Ints) -> None:
+        for name, blank in self._blanks.items():
+            getattr(self, name)[..., rows] = blank
 
     def release_all(self, first: Ints, count: Ints) -> None:
         """Release many runs, far faster than one by one."""
-        rows = spans(first, count)
-        for name, blank in self._blanks.items():
-            getattr(self, name)[..., rows] = blank
+        self.blank(spans(first, count))
         for start, length in zip(first.tolist(), count.tolist()):
             self._free[length].append(start)
 

@@ -10,6 +10,7 @@ from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.pairs import Key, Pairs
+from ryu_flowsampler.estimate.rates import window_for
 from ryu_flowsampler.model.flows import PACKETS, UNITS, Ends, Flow, FlowTable
 from ryu_flowsampler.model.switches import DOMAIN
 
@@ -38,10 +39,11 @@ class Matrix:
         self._flows, self._settings = flows, settings
         # When the counters were last advanced, and the version of the estimates then.
         self._counted_at, self._version = -np.inf, 0
+        window = float(window_for(settings.window, settings.epoch, settings.longest_interval))
         # Traffic between domains is also kept by its source's address and the edge switch here.
         # That address is all that two controllers have in common.
         self.by_host, self.by_edge, self.inbound, self._outbound = (
-            Pairs(settings.max_pairs, settings.window, faults, _spill) for _ in range(4)
+            Pairs(settings.max_pairs, window, faults, _spill) for _ in range(4)
         )
         # Each table, and the flows' column that points into it.
         self._columns = {self.by_host: "host_pair", self.by_edge: "edge_pair"}

@@ -9,6 +9,7 @@ from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import FlowTable
 
 MAX_LAYERS = 24
+WINDOW_READS = 4
 # Two hops' paces that differ by more than this share do not do so by chance.
 UNEXPLAINED = 0.15
 
@@ -20,9 +21,16 @@ def log_shape(window: float, epoch: float) -> tuple[int, int]:
     return -(-epochs // stride) + 1, stride
 
 
-def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoch: float) -> Floats:
+def window_for(window: float, epoch: float, interval: Floats | float) -> Floats:
+    """Return the window of flows that are read at these intervals. It must hold a few readings."""
+    return np.where(interval > 1.001 * epoch, np.maximum(window, WINDOW_READS * interval), window)
+
+
+def byte_rates(
+    flows: FlowTable, loss: LinkLoss, rows: Ints, least_window: float, epoch: float
+) -> Floats:
     """Return bytes a second over the window that ends with each flow's latest reading."""
-    newest = flows.time[rows]
+    newest, window = flows.time[rows], window_for(least_window, epoch, flows.interval[rows])
     age = (newest - flows.log_time.take(rows, axis=1)).astype(np.float32)
     span, gain = flows.log_span.take(rows, axis=1), flows.log_bytes.take(rows, axis=1)
     reach = window + epoch / 10
@@ -46,7 +54,7 @@ def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoc
         hop = np.minimum(flows.first[rows[at]] + flows.log_position[layer, rows[at]], last)
         survival = loss.survival(hop, last)
         gain[layer, at] *= survival
-        weight[layer, at] = _worth(flows, loss, hop, last, survival, newest.max() - window)
+        weight[layer, at] = _worth(flows, loss, hop, last, survival, newest.max() - window.max())
     covered = (span * used).sum(axis=0, dtype=float)
     # A first reading just after the start would otherwise make a spike of one packet.
     rates = (gain * weight).sum(axis=0, dtype=float) / np.maximum(
@@ -63,7 +71,7 @@ def byte_rates(flows: FlowTable, loss: LinkLoss, rows: Ints, window: float, epoc
         time = (time - time.sum(axis=0) / points.sum(axis=0)) * points
         spread = (time * time).sum(axis=0)
         slope = (time * flows.log_total.take(rows[fit], axis=1)).sum(axis=0)
-        wide = spread > (window / 4) ** 2
+        wide = spread > (window[fit] / 4) ** 2
         rates[fit[wide]] = np.maximum(slope[wide] / spread[wide], 0)
     return rates
 

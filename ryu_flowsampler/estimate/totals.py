@@ -21,9 +21,10 @@ from ryu_flowsampler.estimate.loss import Interval, LinkLoss
 from ryu_flowsampler.estimate.rates import log_shape
 from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Counts, Flow, FlowTable
 
-DRIFT_EPOCHS = 30
-# A steady pace is assumed over at most this many epochs that no reading covers.
-GUESS_EPOCHS = 2
+# A flow's hops are expected to disagree for so many of its reads after a sign of loss.
+DRIFT_READS = 30
+# A steady pace is assumed for the time of at most this many reads that have not come.
+GUESS_READS = 2
 
 
 class Readings(NamedTuple):
@@ -65,7 +66,6 @@ class Totals:
     def apply(self, readings: Readings) -> None:
         flows, hops = self._flows, self._hops
         hop, counts, duration, received, asked = readings
-        layer = int((asked - self._began) / self._epoch + 1e-6) // self._stride % self._layers
         newer = hops.asked[hop] < asked
         if not newer.all():
             hop, duration, received = hop[newer], duration[newer], received[newer]
@@ -88,7 +88,7 @@ class Totals:
         hops.reads[hop] += 1
 
         survival = self._loss.survival(hop, last)
-        flows.drifts_until[flow[survival < 1]] = asked + DRIFT_EPOCHS * self._epoch
+        self._drift(flow[survival < 1], asked)
         drifts = flows.drifts_until[flow] > asked
         at_end = hop == last
         confirming = np.flatnonzero(at_end & (drifts | ~hops.broken[hop]))
@@ -121,18 +121,20 @@ class Totals:
             if unit == PACKETS:
                 # A later reading that shows less is a sign of loss, before any link shows it.
                 fell = (total < flows.total[unit][rows] - 2) & (asked > latest[best])
-                flows.drifts_until[rows[fell]] = asked + DRIFT_EPOCHS * self._epoch
+                self._drift(rows[fell], asked)
             flows.total[unit][rows] = total
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
         flows.unweighed[rows] = True
 
         best = best[~reset[best]]
-        rows = flow[best]
-        flows.log_time[layer][rows] = time[best]
-        flows.log_total[layer][rows] = flows.total[BYTES][rows]
-        flows.log_position[layer][rows] = position[best]
-        flows.log_bytes[layer][rows] = gains[BYTES][best]
-        flows.log_span[layer][rows] = span[best]
+        rows, run = flow[best], int((asked - self._began) / self._epoch + 1e-6) // self._stride
+        layer = (flows.log_layer[rows] + (flows.log_run[rows] != run)) % self._layers
+        flows.log_layer[rows], flows.log_run[rows] = layer, run
+        flows.log_time[layer, rows] = time[best]
+        flows.log_total[layer, rows] = flows.total[BYTES][rows]
+        flows.log_position[layer, rows] = position[best]
+        flows.log_bytes[layer, rows] = gains[BYTES][best]
+        flows.log_span[layer, rows] = span[best]
 
         if len(resets):
             self._note_resets(hop[resets], position[resets], asked)
@@ -144,12 +146,17 @@ class Totals:
     def guess(self, unit: int, rows: Ints | int, time: Floats | float) -> Floats:
         """Return what the flows had delivered at a time near their latest readings."""
         flows = self._flows
-        ahead = np.minimum(time - flows.time[rows], GUESS_EPOCHS * self._epoch)
+        ahead = np.minimum(time - flows.time[rows], GUESS_READS * flows.interval[rows])
         moved = flows.total[unit][rows] + flows.pace[unit][rows] * ahead
         return np.maximum(moved, flows.confirmed[unit][rows])
 
     def expect_drift(self, flow: Flow, now: float) -> None:
-        self._flows.drifts_until[flow.row] = now + DRIFT_EPOCHS * self._epoch
+        self._drift(flow.row, now)
+
+    def _drift(self, rows: Ints | int, now: float) -> None:
+        self._flows.drifts_until[rows] = now + DRIFT_READS * self._flows.interval[rows].astype(
+            float
+        )
 
     def settle(self, endings: Sequence[Ending], now: float) -> None:
         """Put the flows' final totals in place, and learn from their final counts about loss."""

@@ -55,6 +55,11 @@ class Flow:
         self.accuracy: Sequence[float] = ()
         self.id = self.row = -1
 
+    @property
+    def read_within(self) -> float:
+        """The longest that it may go unread, if its rules can vanish with their counts."""
+        return math.inf
+
 
 class HopTable(Table):
     """One row for each rule at which a flow can be read."""
@@ -63,7 +68,12 @@ class HopTable(Table):
     switch: Ints = column(-1, np.int32)
     link: Ints = column(NO_LINK, np.int32)
     cookie: np.ndarray = column(0, np.uint64)
-    # Whether a request for its cookie finds this rule and no other.
+    # A hash of its match as its switch reports it, which tells rules with one cookie apart.
+    digest: np.ndarray = column(0, np.uint64)
+    # The latest epoch in which it was picked, and in how many epochs in a row until then.
+    picked_in: Ints = column(0, np.int32)
+    streak: Ints = column(0, np.int32)
+    # Whether it can be read by its cookie.
     by_cookie: Flags = column(True)
     reads: Ints = column(0, np.int32)
 
@@ -99,6 +109,9 @@ class HopTable(Table):
         self.add_column("count", 0.0, float, depth=2)
         self.add_column("delivered", 0.0, float, depth=2)
 
+    def count_by_switch(self, switches: int) -> Ints:
+        return np.bincount(self.switch[: self.size] + 1, minlength=switches + 1)[1:]
+
 
 class FlowTable(Table):
     """One row for each flow. Its hops are `length` rows of the hop table, from `first` on."""
@@ -108,6 +121,8 @@ class FlowTable(Table):
     # Active flows are read. One that has ended keeps its rows until its final counts are in.
     active: Flags = column(False)
     started: Floats = column(-math.inf)
+    # The seconds between its reads.
+    interval: Floats = column(0.0, np.float32)
     # When it was given its present path.
     routed_at: Floats = column(-math.inf)
     # Its rows in the matrix's tables of pairs.
@@ -136,8 +151,11 @@ class FlowTable(Table):
     # Until then its hops are expected to disagree, because of loss or a change of path.
     drifts_until: Floats = column(-math.inf)
 
-    # Recent readings, one layer an epoch: when, the estimate then, which hop, and that hop's own
-    # bytes and seconds since its previous reading.
+    # The layer of its latest reading in the log, and the run of epochs that the layer is for.
+    log_layer: Ints = column(0, np.int8)
+    log_run: Ints = column(-1, np.int32)
+    # Recent readings, in a ring of layers: when, the estimate then, which hop, and that hop's
+    # own bytes and seconds since its previous reading.
     log_time: Floats
     log_total: Floats
     log_position: Ints

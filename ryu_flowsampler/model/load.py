@@ -45,6 +45,7 @@ class Load(Table):
         self._window = window
         self._history: deque[tuple[float, Ints]] = deque()
         self.latency = Histogram()
+        # Reads of one flow at one switch, or of a whole table. One request can make many.
         self.policy_reads = self.extra_reads = 0
 
     def asked(self, switch: Ints, now: float, *, extra: bool) -> None:
@@ -55,9 +56,10 @@ class Load(Table):
         waiting[(counts > 0) & (waiting > now)] = now
         if extra:
             self.extra[: self.size] += counts
-            self.extra_reads += len(switch)
-        else:
-            self.policy_reads += len(switch)
+
+    def count_reads(self, policy: int, extra: int) -> None:
+        self.policy_reads += policy
+        self.extra_reads += extra
 
     def mark_epoch(self, now: float) -> None:
         self._history.append((now, self.entries[: self.size].copy()))

@@ -136,7 +136,11 @@ class Monitor:
         self.last_epoch_at = now
         self.loss.update()
         self.load.mark_epoch(now)
-        self._poller.run_epoch(now)
+        number = round((self.epoch_due - self.started_at) / self.settings.epoch) - 1
+        planned, audits = self._poller.pick(number, now)
+        for source in self.sources:
+            source.picked(planned, now)
+        self._poller.send(planned, audits, now)
 
     def _sweep(self, now: float) -> None:
         self._swept_at, settings = now, self.settings

@@ -81,7 +81,7 @@ class Snapshots:
         with self._lock:
             rows, objects, rate = table.active_rows(), table.objects.copy(), self._flow_rates()
             rate[monitor.sampler.scheduler.unreadable()] = math.nan
-            age = np.maximum(self._clock() - table.time, 0)
+            age, interval = np.maximum(self._clock() - table.time, 0), table.interval.copy()
             labels = {index: each.label for index, each in monitor.network.by_index.items()}
             total, first, length, read_at, switch, reads = map(
                 np.copy,
@@ -104,6 +104,7 @@ class Snapshots:
                 "path": path,
                 "reads": [counts.get(label, 0) for label in path],
                 "read_at": own[read_at[row]] if read_at[row] >= 0 else None,
+                "interval_seconds": float(interval[row]),
                 "readable": not math.isnan(rate[row]),
                 **figures(total[:, row], rate[row], age[row]),
             }
@@ -215,7 +216,7 @@ class Snapshots:
                 "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
                 "deferred_flows": plan.deferred if plan else 0,
                 "max_age_seconds": now - float(flows.time[flows.active].min(initial=now)),
-                "accuracy": plan.accuracy if plan else math.nan,
+                "accuracy": monitor.sampler.accuracy,
                 "cost": plan.cost if plan else math.nan,
                 "reads": {"policy": monitor.load.policy_reads, "extra": monitor.load.extra_reads},
                 "packet_ins": monitor.dispatcher.packet_ins,

@@ -22,6 +22,7 @@ PORT_FIELDS = {
 Fields = dict[int, tuple[bytes, "bytes | None"]]
 
 _HEAD = struct.Struct("!HH")
+_IN_PORT_HEAD = (IN_PORT << 1).to_bytes(3, "big")
 
 
 def field(name: int, value: bytes) -> bytes:
@@ -61,3 +62,14 @@ def decode(fields: bytes) -> Fields:
             found[head >> 9] = fields[at:end], None
         at = end
     return found
+
+
+def without_in_port(fields: bytes) -> bytes:
+    """Return the other fields in the order of their numbers. Switches report them in any order."""
+    found, at = [], 0
+    while at + 4 <= len(fields):
+        end = at + 4 + fields[at + 3]
+        if fields[at : at + 3] != _IN_PORT_HEAD:
+            found.append(fields[at:end])
+        at = end
+    return b"".join(sorted(found))

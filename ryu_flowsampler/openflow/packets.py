@@ -117,6 +117,7 @@ def flow_fields(packet: Packet, five_tuple: bool) -> bytes:
     """Return the match fields of the packet's flow, which also serve as its key.
 
     They include the MACs, so that an address that passes to another host starts another flow.
+    They are in the order of their numbers, which puts each after those that it depends on.
     """
     src, dst = _ADDRESS_FIELDS[packet.kind]
     fields = [
@@ -130,7 +131,7 @@ def flow_fields(packet: Packet, five_tuple: bool) -> bytes:
         fields.append(match.field(match.IP_PROTO, bytes([packet.protocol])))
         halves = packet.ports[:2], packet.ports[2:]
         fields += map(match.field, match.PORT_FIELDS.get(packet.protocol, ()), halves)
-    return b"".join(fields)
+    return b"".join(sorted(fields))
 
 
 def from_fields(fields: match.Fields) -> Packet | None:

@@ -28,6 +28,9 @@ _REQUEST = np.dtype(
 _HEAD_WORDS, _LEAST_ENTRY_WORDS = 2, 7
 # No reply of one entry is longer than this.
 _SHORT_REPLY = 256
+_MATCH_WORD, _LONGEST_MATCH_WORDS = 6, 16
+# Multiplying by this odd number spreads a small difference over all 64 bits.
+SPREAD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Replies(NamedTuple):
@@ -47,6 +50,8 @@ class Entries(NamedTuple):
     duration: Floats
     packets: np.ndarray
     bytes: np.ndarray
+    # A hash of the priority and the match, if that was asked for, and otherwise zero.
+    digest: np.ndarray
 
 
 def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
@@ -81,7 +86,7 @@ class ReplyBuffer:
         self.waiting += (end - start) // length
         return end
 
-    def decode(self) -> tuple[Replies, Entries, int]:
+    def decode(self, digests: bool = False) -> tuple[Replies, Entries, int]:
         """Return all that was kept, and the number of malformed replies, which are left out."""
         words, runs = np.frombuffer(self._data, ">u8"), np.array(self._runs)
         self._data, self._runs, self.waiting = bytearray(), [], 0
@@ -101,8 +106,18 @@ class ReplyBuffer:
             words.take(at + word).astype(np.uint64) for word in (0, 1, 3, 4, 5)
         )
         duration = (first & np.uint64(0xFFFFFFFF)) + (second >> np.uint64(32)) * 1e-9
-        entries = Entries((np.cumsum(good) - 1)[reply], cookie, duration, packets, size)
+        digest = _digests(words, at, second) if digests else np.zeros_like(cookie)
+        entries = Entries((np.cumsum(good) - 1)[reply], cookie, duration, packets, size, digest)
         return replies, entries, len(good) - len(replies.xid)
+
+
+def _digests(words: np.ndarray, at: Ints, second: np.ndarray) -> np.ndarray:
+    digest, half = second >> np.uint64(16) & np.uint64(0xFFFF), np.uint64(32)
+    length = (words.take(at + _MATCH_WORD) >> half).astype(np.int64) & 0xFFFF
+    for word in range(min(-(-int(length.max(initial=0)) // 8), _LONGEST_MATCH_WORDS)):
+        mixed = (digest ^ words.take(at + _MATCH_WORD + word, mode="clip")) * SPREAD
+        digest = np.where(8 * word < length, mixed ^ mixed >> half, digest)
+    return digest
 
 
 def _find_entries(words: np.ndarray, at: Ints, end: Ints, good: Flags) -> tuple[Ints, Ints]:

@@ -98,8 +98,12 @@ def add_rule(
 
 
 def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
-    """Delete by cookie, which is the only way that cannot touch another app's rule."""
     return _flow_mod(DELETE, cookie, mask, 0, 0, 0, EMPTY_MATCH)
+
+
+def delete_flow_rule(priority: int, match: bytes) -> bytes:
+    """Delete one rule. The cookie's mask keeps this from touching another app's."""
+    return _flow_mod(DELETE_STRICT, FLOW_COOKIE, FLOW_COOKIE_MASK, 0, priority, 0, match)
 
 
 def _flow_mod(

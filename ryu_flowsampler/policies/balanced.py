@@ -12,9 +12,9 @@ import numpy as np
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.policies.balanced_blocks import Blocks
 from ryu_flowsampler.policies.balanced_prices import LimitSearch, PriceSearch
-from ryu_flowsampler.policies.balanced_rounding import Candidates, Rounding
+from ryu_flowsampler.policies.balanced_rounding import Candidates, Rounding, SteadyPicks
 from ryu_flowsampler.policies.independent import StateIndependent
-from ryu_flowsampler.policies.paths import Paths
+from ryu_flowsampler.policies.paths import JointEpoch, Paths
 
 # Hops that the searches may visit in an epoch, when prices are nearly right and when they are not.
 _LIGHT_WORK = 2_000_000
@@ -23,21 +23,21 @@ _HEAVY_WORK = 14_000_000
 _SLACK_USED = 0.85
 # The limit is known only to about this, and prices under a ceiling below it would never settle.
 _LEAST_SLACK = 0.01
+# Where every switch may take so many reads, whole reads are fine enough for flows to stay put.
+_STEADY_CEILING = 32
 
 
 class Balanced(StateIndependent):
     """Spreads load evenly. `fixed_shares` has the same aim, on a path that meets no other."""
 
-    plans_jointly = True
+    plans_jointly = keeps_picks = True
     _solver: _Solver | None = None
 
-    def plan_epoch(
-        self, paths: Paths, capacity: Floats, budget: Floats, room: Ints, rng: np.random.Generator
-    ) -> Ints:
-        if self._solver is None or self._solver.switches != len(capacity):
-            self._solver = _Solver(paths, len(capacity))
-        self._solver.advance(paths, capacity, budget, self._headroom())
-        return self._solver.draw(room, rng)
+    def plan_epoch(self, epoch: JointEpoch, rng: np.random.Generator) -> Ints:
+        if self._solver is None or self._solver.switches != len(epoch.capacity):
+            self._solver = _Solver(epoch.paths, len(epoch.capacity))
+        self._solver.advance(epoch.paths, epoch.capacity, epoch.budget, self._headroom())
+        return self._solver.draw(epoch, rng)
 
     def note_extra_read(self, switch: int, entries: int) -> None:
         if self._solver is not None and switch < self._solver.switches:
@@ -65,7 +65,7 @@ class _Solver:
         self._capacity = self._budget = np.zeros(switches)
         self._limit = LimitSearch(switches)
         self._prices = PriceSearch(switches)
-        self.rounding = Rounding(switches)
+        self.rounding, self._steady = Rounding(switches), SteadyPicks()
 
     def advance(self, paths: Paths, capacity: Floats, budget: Floats, headroom: float) -> None:
         if paths is not self._blocks.paths:
@@ -90,6 +90,12 @@ class _Solver:
         self._target = np.minimum(split.load, ceiling)
         self._spare = ceiling - self._target
 
-    def draw(self, room: Ints, rng: np.random.Generator) -> Ints:
+    def draw(self, epoch: JointEpoch, rng: np.random.Generator) -> Ints:
         self.rounding.forgive(self._spare)
-        return self.rounding.draw(self._candidates, self._target, room, rng)
+        candidates, target, ceiling = self._candidates, self._target, self._target + self._spare
+        if epoch.paths.frequency is not None:
+            candidates = candidates.only(epoch.due)
+            return self.rounding.draw(candidates, candidates.load(self.switches), epoch.room, rng)
+        if ceiling[target > 0].min() >= _STEADY_CEILING:
+            return self._steady.draw(candidates, epoch.number, ceiling, epoch.room, rng)[epoch.due]
+        return self.rounding.draw(candidates, target, epoch.room, rng)[epoch.due]

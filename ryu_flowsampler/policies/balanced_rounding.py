@@ -7,6 +7,8 @@ likely to be drawn, and reads past its allowance are drawn again.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,6 +23,8 @@ _REDRAWS = 40
 _REDRAW_WORK = 50_000
 # How much less likely a redraw is to land on a switch that is already full.
 _FULL_PENALTY = 1e-3
+# Steady picks may pass a ceiling by this factor, which the unused part of the slack covers.
+_STEADY_MARGIN = 1.013
 
 
 class Candidates:
@@ -34,6 +38,48 @@ class Candidates:
         # By flow: its span of the arrays above.
         self.start = start[paths.of_flow]
         self.length = np.diff(start, append=len(self.hop))[paths.of_flow]
+
+    def only(self, flows: Ints) -> Candidates:
+        some = copy.copy(self)
+        some.start, some.length = self.start[flows], self.length[flows]
+        return some
+
+    def load(self, switches: int) -> Floats:
+        """Return the mean load of one read of each flow."""
+        options = spans(self.start, self.length)
+        return np.bincount(self.switch[options], self.share[options], switches).astype(float)
+
+
+class SteadyPicks:
+    """Draws each flow's hop once, and keeps it, so that a switch's picks can share a cookie."""
+
+    def __init__(self) -> None:
+        # By a flow's number: the switch that it was last read at, and that hop's share then.
+        self._switch, self._share = np.zeros(0, np.int64), np.zeros(0)
+
+    def draw(
+        self,
+        candidates: Candidates,
+        number: Ints,
+        ceiling: Floats,
+        room: Ints,
+        rng: np.random.Generator,
+    ) -> Ints:
+        if (missing := int(number.max()) + 1 - len(self._switch)) > 0:
+            self._switch = np.pad(self._switch, (0, missing), constant_values=-1)
+            self._share = np.pad(self._share, (0, missing))
+        start, length = candidates.start, candidates.length
+        options, flow = spans(start, length), np.repeat(np.arange(len(start)), length)
+        was = candidates.switch[options] == self._switch[number][flow]
+        options, flow = options[was], flow[was]
+        # Where a hop's share has fallen, that part of its flows leave it.
+        stays = rng.random(len(flow)) * self._share[number[flow]] <= candidates.share[options]
+        pick = _draw(candidates.share, start, length, rng)
+        pick[flow[stays]] = options[stays]
+        allowance = np.minimum(_STEADY_MARGIN * ceiling, room).astype(np.int64)
+        _relieve(candidates, candidates.share, pick, allowance, rng)
+        self._switch[number], self._share[number] = candidates.switch[pick], candidates.share[pick]
+        return candidates.hop[pick]
 
 
 class Rounding:

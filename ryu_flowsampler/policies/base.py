@@ -13,7 +13,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.errors import InputError
-from ryu_flowsampler.policies.paths import Paths
+from ryu_flowsampler.policies.paths import JointEpoch
 
 # The paper's formulas divide by 1 - p or vanish at p = 1, so they are given this in its place.
 ALMOST_ONE = 1 - 1e-9
@@ -57,6 +57,8 @@ class Policy:
     is_baseline = False
     #: It picks all flows' reads jointly, so `plan_epoch` is called in the place of `choose`.
     plans_jointly = False
+    #: It reads a flow at the same switch epoch after epoch, so those rules can share a cookie.
+    keeps_picks = False
     #: It looks small counters up in tables, and ranks by its `ranking_policy` beyond them.
     has_state_tables = False
 
@@ -84,10 +86,8 @@ class Policy:
         """Return each switch's chance of a read, if that does not depend on the counters."""
         return None
 
-    def plan_epoch(
-        self, paths: Paths, capacity: Floats, budget: Floats, room: Ints, rng: np.random.Generator
-    ) -> Ints:
-        """Return a hop for each flow, within each switch's `room` as far as may be."""
+    def plan_epoch(self, epoch: JointEpoch, rng: np.random.Generator) -> Ints:
+        """Return a hop for each flow that is due, within each switch's `room` as far as may be."""
         raise NotImplementedError
 
     def note_extra_read(self, switch: int, entries: int) -> None:

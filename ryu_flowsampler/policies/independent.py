@@ -70,7 +70,7 @@ class Weighted(StateIndependent):
 class LastHop(StateIndependent):
     """Always the switch nearest the destination."""
 
-    is_baseline = True
+    is_baseline = keeps_picks = True
 
     def fixed_shares(self, phi: Floats, p: Floats) -> Floats:
         shares = np.zeros(phi.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Paths:
     switch: Ints  # by hop, from each path's source to its destination
     phi: Floats  # by hop
     of_flow: Ints  # by flow: its path
+    frequency: Floats | None = None  # by flow: its mean reads an epoch, if those are not all 1
 
     @cached_property
     def start(self) -> Ints:
@@ -25,9 +27,9 @@ class Paths:
         return np.cumsum(self.length) - self.length
 
     @cached_property
-    def flows(self) -> Ints:
-        """How many flows take each path."""
-        return np.bincount(self.of_flow, minlength=len(self.length))
+    def flows(self) -> np.ndarray:
+        """How many flows take each path, each counted by its frequency."""
+        return np.bincount(self.of_flow, self.frequency, len(self.length))
 
     @cached_property
     def _crossing(self) -> Floats:
@@ -41,3 +43,14 @@ class Paths:
     def hops(self, path: Ints) -> Ints:
         """The hops of these paths, end to end."""
         return spans(self.start[path], self.length[path])
+
+
+class JointEpoch(NamedTuple):
+    """What a policy that picks all flows' reads jointly is given."""
+
+    paths: Paths
+    number: Ints  # by flow: a number that it keeps from one epoch to the next
+    due: Ints  # the flows to read
+    capacity: Floats  # by switch
+    budget: Floats  # by switch: mean entries an epoch
+    room: Ints  # by switch: entries in this epoch

@@ -40,7 +40,7 @@ class Audits:
         asked = np.zeros(self._hops.size, bool)
         asked[planned] = True
         extra: list[int] = []
-        for hops in self._wanted(now):
+        for hops in self._wanted(planned, now):
             needed = [hop for hop in hops if not asked[hop]]
             at = self._hops.switch[needed]
             paid = len(needed) <= self._credit and (self._switch_credit[at] >= 1).all()
@@ -62,9 +62,13 @@ class Audits:
         held = _fit(self._switch_credit, len(reads), 1.0)
         self._switch_credit = np.minimum(held[: len(reads)] + each, each + 1)
 
-    def _wanted(self, now: float) -> Iterator[list[int]]:
+    def _wanted(self, planned: Ints, now: float) -> Iterator[list[int]]:
         flows, hops, loss = self._flows, self._hops, self._loss
         stale = now - self._stale_seconds
+        # A flow is audited only when it is read anyway, and a slow one more rarely.
+        stale_for = np.full(len(flows.active), -np.inf)
+        read = hops.flow[planned]
+        stale_for[read] = now - STALE_EPOCHS * flows.interval[read].astype(float)
         self._tried_at = _fit(self._tried_at, loss.size, -np.inf)
         seen = np.maximum(loss.sampled_at[: loss.size], self._tried_at)
         seen[NO_LINK] = now
@@ -73,14 +77,16 @@ class Audits:
         # Of the flows with enough packets to show a loss, the largest on each link is read.
         packets = flows.total[PACKETS][flow]
         telling = (
-            flows.active[flow] & (hops.gap_time[hop] < stale) & (flows.pace[PACKETS][flow] > 0)
+            flows.active[flow]
+            & (hops.gap_time[hop] < stale_for[flow])
+            & (flows.pace[PACKETS][flow] > 0)
         )
         order = np.flatnonzero(telling & (packets >= LEAST_PACKETS))
         order = order[np.argsort(-packets[order], kind="stable")]
         links, largest = np.unique(hops.link[hop[order]], return_index=True)
 
         rows = np.flatnonzero(
-            (flows.drifts_until > now) & (flows.confirmed_at < stale) & flows.active
+            (flows.drifts_until > now) & (flows.confirmed_at < stale_for) & flows.active
         )
         firsts = np.concatenate([hop[order[largest]], flows.last_hop(rows)])
         since = np.concatenate([seen[links], flows.confirmed_at[rows]])

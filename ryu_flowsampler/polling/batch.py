@@ -3,43 +3,59 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Ints
-from ryu_flowsampler.model.flows import HopTable
-from ryu_flowsampler.openflow import stats, wire
+from ryu_flowsampler.model.flows import FlowTable
+from ryu_flowsampler.openflow import cookies, stats, wire
 
-# Multiplying by this odd number spreads small numbers over all 64 bits.
-_SPREAD = np.uint64(0x9E3779B97F4A7C15)
+# A masked request is tried against every rule. For so many rules that costs Open vSwitch as much as
+# one more request by exact cookie.
+RULES_A_REQUEST = 700
 
 
 class Batch:
     """The requests for some hops. A request's xid is `base` plus its number here."""
 
     def __init__(
-        self, base: int, planned: Ints, audits: Ints, hops: HopTable, dump: bool, now: float
+        self, base: int, planned: Ints, audits: Ints, flows: FlowTable, dump: bool, now: float
     ) -> None:
-        self._base, self._hops, self.asked = base, hops, now
+        hops = flows.hops
+        self._base, self._flows, self.asked = base, flows, now
         hop = self._hop = np.sort(np.concatenate([planned, audits]))
         self._switch, self._cookie = hops.switch[hop], hops.cookie[hop]
         self._found = np.zeros(len(hop), bool)
+        self._filter: tuple[ArrayLike, ArrayLike]
         if dump:
             self.asked_of, self._request = np.unique(self._switch, return_inverse=True)
             self._filter = np.uint64(wire.FLOW_COOKIE), np.uint64(wire.FLOW_COOKIE_MASK)
         else:
-            # A first hop's rule is longer, and replies of one length are cut out together.
-            keys = 2 * self._switch + (hops.flow[hop - 1] != hops.flow[hop])
-            # numpy sorts 16-bit keys by radix, which is several times faster than for wider ones.
-            order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
-            self.asked_of, self._request = self._switch[order], np.empty_like(order)
-            self._request[order] = np.arange(len(hop))
-            self._filter = self._cookie[order], np.uint64(wire.ALL_ONES)
+            self._group(hops.count_by_switch(0))
         self.pending = len(self.asked_of)
         # Which requests only audits wanted, and which have had their whole reply.
-        self.extra, self._done = np.zeros((2, self.pending), bool)
-        self.extra[self._request[np.searchsorted(hop, audits)]] = True
-        keys = _key(self._request, self._cookie)
+        self.extra, self._done = np.ones(self.pending, bool), np.zeros(self.pending, bool)
+        self.extra[self._request[np.searchsorted(hop, planned)]] = False
+        keys = _key(self._request, self._cookie, hops.digest[hop])
         self._by_key = np.argsort(keys)
         self._keys = keys[self._by_key]
+
+    def _group(self, rules: Ints) -> None:
+        """Give the hops of a bank, or of the shared cookie, one request, and each other its own."""
+        switch, cookie, own = self._switch.astype(np.int64), self._cookie, cookies.BANKS
+        banked, bank = cookies.banks(cookie)
+        group = np.where(banked | (cookie == np.uint64(cookies.SHARED)), bank, own)
+        group += switch * (own + 1)
+        masked = banked & (np.bincount(group)[group] > 1 + rules[switch] / RULES_A_REQUEST)
+        alone = ~masked & (cookie != np.uint64(cookies.SHARED))
+        group[alone] = switch[alone] * (own + 1) + own
+        # numpy sorts 16-bit keys by radix, which is several times faster than for wider ones.
+        order = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
+        opens = (np.diff(group[order], prepend=-1) != 0) | alone[order]
+        first, self._request = np.flatnonzero(opens), np.empty_like(order)
+        self._request[order] = np.cumsum(opens) - 1
+        joined = np.bitwise_or.reduceat(cookie[order], first)
+        mask = np.where(masked[order[first]], cookies.mask_for(joined), np.uint64(wire.ALL_ONES))
+        self.asked_of, self._filter = switch[order[first]], (joined & mask, mask)
 
     def requests(self) -> bytearray:
         """Return the requests, in the order of the switches that they are for."""
@@ -63,7 +79,7 @@ class Batch:
         request[~awaited] = 0
         awaited &= (self.asked_of[request] == replies.switch) & ~self._done[request]
         mine = np.flatnonzero(awaited[entries.reply])
-        keys = _key(request[entries.reply[mine]], entries.cookie[mine])
+        keys = _key(request[entries.reply[mine]], entries.cookie[mine], entries.digest[mine])
         # Keys are found far faster in ascending order.
         order = np.argsort(keys)
         at = np.minimum(np.searchsorted(self._keys, keys[order]), len(self._keys) - 1)
@@ -83,10 +99,12 @@ class Batch:
         return awaited, self._hop[read], entry[read], self._hop[missing]
 
     def _unchanged(self, at: Ints) -> Ints:
-        # Rows are reused, so by the time of a late reply a row may be another rule's.
-        hop, hops = self._hop[at], self._hops
-        return at[(hops.cookie[hop] == self._cookie[at]) & (hops.switch[hop] == self._switch[at])]
+        # Rows and slots are reused, so by the time of a late reply they may be another flow's.
+        hop, hops = self._hop[at], self._flows.hops
+        same = (hops.cookie[hop] == self._cookie[at]) & (hops.switch[hop] == self._switch[at])
+        return at[same & (self._flows.routed_at[hops.flow[hop]] <= self.asked)]
 
 
-def _key(request: Ints, cookie: np.ndarray) -> np.ndarray:
-    return request.astype(np.uint64) * _SPREAD + cookie
+def _key(request: Ints, cookie: np.ndarray, digest: np.ndarray) -> np.ndarray:
+    within = np.where(cookie == np.uint64(cookies.SHARED), digest, cookie)
+    return request.astype(np.uint64) * stats.SPREAD + within

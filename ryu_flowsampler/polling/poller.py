@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.load import Load
 from ryu_flowsampler.model.network import Network
@@ -36,10 +37,14 @@ class Poller:
         self._timeout = 0.9 * min(max(epoch, 1), 5)
         self._retried_at: dict[Switch, float] = {}
 
-    def run_epoch(self, now: float) -> None:
+    def pick(self, number: int, now: float) -> tuple[Ints, Ints]:
+        """Return the hops that the policy reads in this epoch, and those that audits add."""
         self._check_switches(now)
+        return self.sampler.pick(number, now)
+
+    def send(self, planned: Ints, audits: Ints, now: float) -> None:
         # Other apps' rules that no cookie picks out are read first, and the rest in bulk.
-        planned, audits = self.table_reads.send(*self.sampler.pick(now), now)
+        planned, audits = self.table_reads.send(planned, audits, now)
         self.reads.send(planned, audits, now)
 
     def _check_switches(self, now: float) -> None:

@@ -67,11 +67,14 @@ class Reads(NetworkListener):
         """Read these hops by cookie, with one write to each switch."""
         if not len(planned) + len(audits):
             return
-        batch = Batch(self._serial, planned, audits, self._hops, self._sampler.polls_all, now)
+        batch = Batch(self._serial, planned, audits, self._flows, self._sampler.polls_all, now)
         self._batches.append(batch)
         self._serial = (self._serial + batch.pending) & wire.SERIAL_MASK
         self._load.asked(batch.asked_of[~batch.extra], now, extra=False)
         self._load.asked(batch.asked_of[batch.extra], now, extra=True)
+        self._load.count_reads(
+            batch.pending if self._sampler.polls_all else len(planned), len(audits)
+        )
         data, start = memoryview(batch.requests()), 0
         for index, size in enumerate((np.bincount(batch.asked_of) * stats.REQUEST_SIZE).tolist()):
             if size:
@@ -111,6 +114,7 @@ class Reads(NetworkListener):
             then(body, received)
 
         self._load.asked(np.array([switch.index]), now, extra=extra)
+        self._load.count_reads(not extra, extra)
         self._requests.send(switch, query, on_reply, now)
 
     def record(self, found: Sequence[tuple[int, messages.Entry]], asked: float, now: float) -> None:
@@ -150,7 +154,7 @@ class Reads(NetworkListener):
         """Turn the replies that have come into readings."""
         self._gathering_since = None
         if self.replies.waiting:
-            replies, entries, malformed = self.replies.decode()
+            replies, entries, malformed = self.replies.decode(self._sampler.keeps_picks)
             self._faults.add("malformed_message", now, "a reply was malformed", malformed)
             size = self._load.size
             self._load.entries[:size] += np.bincount(replies.switch[entries.reply], minlength=size)
@@ -167,6 +171,7 @@ class Reads(NetworkListener):
     ) -> int:
         """Use the replies that belong to this batch, and return how many those were."""
         awaited, hop, entry, missing = batch.match(replies, entries)
+        self._hops.digest[hop] = entries.digest[entry]
         self._load.latency.observe(replies.received[awaited & replies.last] - batch.asked)
         # The estimator needs all of a flow's readings at once, so no piece may split a flow.
         first = np.flatnonzero(np.diff(self._hops.flow[hop], prepend=-1))

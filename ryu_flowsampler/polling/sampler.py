@@ -12,12 +12,13 @@ from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.loss import LinkLoss
-from ryu_flowsampler.model.flows import Flow, FlowTable
+from ryu_flowsampler.model.flows import BYTES, PACKETS, Flow, FlowTable
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.polling.audits import Audits
+from ryu_flowsampler.schedule.pace import Pace
 from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
 
 # Flows whose measured accuracies are brought up to date in an epoch.
@@ -38,9 +39,14 @@ class Sampler(NetworkListener):
     ) -> None:
         self._settings, self._network, self._flows, self._loss = settings, network, flows, loss
         self.scheduler = Scheduler(policy, slot=settings.slot)
-        self.polls_all = policy.reads_every_hop
+        self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
         self._audits = None if policy.is_baseline else Audits(flows, loss, settings.epoch)
+        pace = Pace(settings.epoch, settings.longest_interval)
+        self._pace = pace if pace.period > 1 and not self.polls_all else None
+        self.is_paced = self._pace is not None
         self.plan: Plan | None = None
+        # The mean accuracy of the latest epoch that had reads.
+        self.accuracy = math.nan
         self._devices: Mapping[int, Device] = {}
         # For each flow's row, the switches at which it is not to be read, and until when.
         self._excluded: dict[int, dict[Switch, float]] = {}
@@ -83,8 +89,19 @@ class Sampler(NetworkListener):
     def may_read(self, switch: Switch) -> bool:
         return self.budget(switch) != 0
 
+    def start(self, flow: Flow, now: float) -> None:
+        """Have a flow read from now on."""
+        self._flows.interval[flow.row] = self._settings.epoch
+        if self._pace is not None:
+            self._pace.start(flow.row, (flow.ends, flow.transport), now)
+        self.track(flow)
+
+    def limit_interval(self, flow: Flow) -> None:
+        if self._pace is not None:
+            self._pace.limit(flow.row, flow.read_within)
+
     def track(self, flow: Flow) -> None:
-        """Have a flow read from now on, or take note that its path or accuracies have changed."""
+        """Take note that a flow's path or accuracies have changed."""
         flow.accuracy = self._accuracy(flow)
         excluded = self._excluded.get(flow.row)
         readable = [switch not in excluded for switch in flow.path] if excluded else None
@@ -94,6 +111,8 @@ class Sampler(NetworkListener):
     def untrack(self, flow: Flow) -> None:
         self._excluded.pop(flow.row, None)
         self.scheduler.remove_flow(flow.row)
+        if self._pace is not None:
+            self._pace.stop(flow.row, (flow.ends, flow.transport))
 
     def _refresh(self, flows: Iterable[Flow]) -> None:
         for flow in flows:
@@ -109,18 +128,30 @@ class Sampler(NetworkListener):
                 self._excluded.setdefault(row, {})[self._network.by_index[index]] = until
                 self.track(self._flows.objects[row])
 
-    def pick(self, now: float) -> tuple[Ints, Ints]:
+    def pick(self, number: int, now: float) -> tuple[Ints, Ints]:
         """Return the hops that the policy reads in this epoch, and those that audits add."""
         self._end_exclusions(now)
         if self._settings.preference in ("loss", "nearest"):
             rows = np.roll(self._flows.active_rows(), -self._refreshed)[:REFRESH_FLOWS]
             self._refreshed += len(rows)
             self._refresh(self._flows.objects[row] for row in rows.tolist())
-        self.plan = self.scheduler.plan()
+        self.plan = self._plan(number, now)
+        if len(self.plan.flow) or not self._flows.active.any():
+            self.accuracy = self.plan.accuracy
         hop = self._flows.first[self.plan.flow] + self.plan.position
         if self._audits is None or not len(hop):
             return hop, hop[:0]
         return hop, self._audits.choose(hop, max(self._network.by_index) + 1, self._may_audit, now)
+
+    def _plan(self, number: int, now: float) -> Plan:
+        flows, pace = self._flows, self._pace
+        if pace is None:
+            return self.scheduler.plan()
+        rows = flows.active_rows()
+        own = flows.total[:, rows] - flows.inherited[:, rows]
+        pace.observe(rows, own[BYTES], own[PACKETS], flows.time[rows])
+        flows.interval[rows] = pace.interval(rows)
+        return pace.plan(self.scheduler, rows, number, now)
 
     def _accuracy(self, flow: Flow) -> tuple[float, ...]:
         settings, path = self._settings, flow.path

@@ -82,6 +82,13 @@ class Observed(Flow):
         # The next reading of one of these only shows where its counter stands.
         self.unaligned: tuple[Rule, ...] = ()
 
+    @property
+    def read_within(self) -> float:
+        # Its last rule may expire unannounced. Before then it must be seen to be idle, and be read.
+        if not self.rules:
+            return math.inf
+        return 0 if self.rules[-1].hard_timeout else self.rules[-1].idle_timeout / 5 or math.inf
+
 
 class Tables:
     """One switch's rules, found by their key, their cookie or their match."""

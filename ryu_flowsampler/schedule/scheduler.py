@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies.base import IndexPolicy, Policy
 from ryu_flowsampler.policies.optimal import Optimal
-from ryu_flowsampler.policies.paths import Paths
+from ryu_flowsampler.policies.paths import JointEpoch, Paths
 from ryu_flowsampler.schedule.budgets import DEFERRED, Budgets, admit, take_turns
 from ryu_flowsampler.schedule.counters import Counters
 from ryu_flowsampler.schedule.index_tables import IndexTables
@@ -62,6 +62,7 @@ class Scheduler:
         self._counters = Counters()
         self._table = PathTable()
         self._cached_layout: Layout | None = None
+        self._frequency: Floats = np.zeros(0)
         self._epochs = 0
         self._served_in = np.zeros(0, dtype=np.int64)  # by flow: its last read's or first epoch
 
@@ -115,15 +116,23 @@ class Scheduler:
         self._table.remove(flow)
         self._cached_layout = None
 
-    def plan(self) -> Plan:
-        """Pick the reads of one epoch, and charge them to the budgets."""
+    def set_frequencies(self, frequency: Floats) -> None:
+        """Give each flow's mean reads an epoch, by its number, if not all are read in every one."""
+        known = self._frequency
+        self._frequency = frequency
+        if self._cached_layout is not None and not np.array_equal(known, frequency):
+            self._cached_layout = self._with_frequencies(self._cached_layout)
+
+    def plan(self, due: Flags | None = None) -> Plan:
+        """Pick the reads of one epoch, and charge them to the budgets. `due` is by flow number."""
         layout = self._layout()
         paths, switches = layout.paths, len(self._capacity)
         room = self._budgets.open_epoch(switches)
         has_flows = len(layout.flow) or len(layout.unreadable)
         cost = float((layout.cost_weight * self._counters.n()).sum()) if has_flows else math.nan
         self._epochs += 1
-        if not len(layout.flow):
+        wanted = None if due is None else due[layout.flow]
+        if not (len(layout.flow) if wanted is None else wanted.any()):
             none = np.zeros(0, dtype=np.int64)
             return Plan(none, none, none, math.nan, cost, 0)
 
@@ -132,8 +141,8 @@ class Scheduler:
             hop = paths.hops(paths.of_flow)
             turn = np.repeat(order, paths.length[paths.of_flow])
         else:
-            order = self._order(layout, room)
-            hop = self._pick(paths, order, room)
+            order = self._order(layout, wanted, room)
+            hop = self._pick(layout, order, room)
             served = hop != DEFERRED
             order, hop, deferred = order[served], hop[served], int((~served).sum())
             turn = np.arange(len(hop))
@@ -175,14 +184,24 @@ class Scheduler:
 
     def _layout(self) -> Layout:
         if self._cached_layout is None:
-            self._cached_layout = self._table.layout(np.array(self._readable, dtype=bool))
+            layout = self._table.layout(np.array(self._readable, dtype=bool))
+            self._cached_layout = self._with_frequencies(layout)
         return self._cached_layout
 
-    def _order(self, layout: Layout, room: Ints) -> Ints:
-        """Return the flows in the order of their turns."""
+    def _with_frequencies(self, layout: Layout) -> Layout:
+        if not len(self._frequency):
+            return layout
+        # A flow that is newer than the frequencies is taken to be like another.
+        frequency = self._frequency.take(layout.flow, mode="clip")
+        return replace(layout, paths=replace(layout.paths, frequency=frequency))
+
+    def _order(self, layout: Layout, wanted: Flags | None, room: Ints) -> Ints:
+        """Return the wanted flows in the order of their turns."""
         # In a fixed order, a flow could meet the same counters and so the same switch for ever,
         # and loss shows only between readings from different switches.
         order = self._rng.permutation(len(layout.flow))
+        if wanted is not None:
+            order = order[wanted[order]]
         if self._policy.uses_counters:
             # Short paths have the least choice, so they go first. In a mesh around one gateway
             # that nearly halves the highest load. One flow jumps the queue, so that the order
@@ -191,19 +210,24 @@ class Scheduler:
             length[0] = 0
             order = order[np.argsort(length, kind="stable")]
         if self._budgets:
-            scarce = room < layout.paths.crossing(len(room))
+            paths = layout.paths
+            if wanted is not None:
+                paths = replace(paths, frequency=wanted.astype(float))
+            scarce = room < paths.crossing(len(room))
             waited = self._epochs - self._served_in[layout.flow]
             order = take_turns(layout.paths, order, waited, scarce)
         return order
 
-    def _pick(self, paths: Paths, order: Ints, room: Ints) -> Ints:
+    def _pick(self, layout: Layout, order: Ints, room: Ints) -> Ints:
         """Return the hop to read in each turn, or DEFERRED."""
-        policy, path, switches = self._policy, paths.of_flow[order], len(room)
+        policy, paths, switches = self._policy, layout.paths, len(room)
+        path = paths.of_flow[order]
         capacity = np.array(self._capacity)
         capacity = np.nan_to_num(capacity / np.nanmax(capacity), nan=1.0)
         if policy.plans_jointly:
-            hop = policy.plan_epoch(paths, capacity, self._budgets.rates(switches), room, self._rng)
-            return admit(paths, path, hop[order], room)
+            budget = self._budgets.rates(switches)
+            joint = JointEpoch(paths, layout.flow, order, capacity, budget, room)
+            return admit(paths, path, policy.plan_epoch(joint, self._rng), room)
 
         p = self._counters.p(paths.crossing(switches)) if policy.uses_p else np.zeros(switches)
         epoch = Epoch(paths, path, self._weighted(paths, capacity), self._counters.n(), p, room)

@@ -10,12 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.model.account import WAKE_SECONDS
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.schedule.pace import Pace
 from ryu_flowsampler.schedule.path_table import PathTable
-from ryu_flowsampler.schedule.scheduler import Scheduler
+from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
+from ryu_flowsampler.simulation import control_model
 from ryu_flowsampler.simulation.network_inputs import Network, Route
 from ryu_flowsampler.simulation.network_limits import Limits, find_limits
+from ryu_flowsampler.simulation.trace import Replay, Trace
 
 #: Epochs run before any is measured, for the counters and prices to settle.
 WARM_UP = 20
@@ -36,6 +40,11 @@ class Scenario:
     slot: str = "read"
     churn: float = 0.0
     seed: int = 0
+    max_age: float | None = None
+    probe_interval: float | None = None
+    #: The packets of the network's flows. With none, every flow is always there, and is slow.
+    trace: Trace | None = None
+    idle_timeout: float = 30.0
 
     def capacities(self) -> Floats:
         return np.array([self.network.device(s).capacity for s in range(len(self.network.labels))])
@@ -73,6 +82,10 @@ class Outcome:
     cost: float
     deferred: float
     unreadable: float
+    # What probes, echoes and rules add to an epoch: bytes, and wake-ups that no read shares.
+    other_bytes: Floats
+    other_wakes: Floats
+    lag: float  # mean seconds from a byte's arrival to its reading; nan with no trace
 
 
 @dataclass(frozen=True)
@@ -84,11 +97,13 @@ class Energy:
     wake_millijoules: float = 0.6  # 10 ms of radio
     request_millijoules: float = 0.17  # 88 bytes: the request, and its reply's header
     entry_millijoules: float = 0.2  # 104 bytes
+    byte_microjoules: float = 1.92  # of every other message
 
     def days(self, scenario: Scenario, outcome: Outcome) -> Floats:
         """Return how long each switch's battery lasts, if its size goes with its capacity."""
         millijoules = (
-            self.wake_millijoules * outcome.wakes
+            self.wake_millijoules * (outcome.wakes + outcome.other_wakes)
+            + self.byte_microjoules / 1000 * outcome.other_bytes
             + self.request_millijoules * outcome.requests
             + self.entry_millijoules * outcome.entries
         )
@@ -97,43 +112,106 @@ class Energy:
             return self.battery_joules * scenario.capacities() / watts / 86_400
 
 
-def simulate(scenario: Scenario, policy: Policy) -> Outcome:
-    policy.live = True
-    scheduler = Scheduler(policy, slot=scenario.slot, seed=scenario.seed)
-    for switch, (capacity, budget) in enumerate(zip(scenario.capacities(), scenario.budgets())):
-        scheduler.set_switch(switch, capacity=capacity, budget=budget)
+class _Run:
+    """The scheduler and the pace, with the flows that the scenario has at the moment."""
 
-    entries, wakes, burst = np.zeros((3, len(scenario.network.labels)), dtype=np.int64)
-    accuracy = cost = deferred = unreadable = 0.0
-    for epoch, arrivals in scenario.arrivals():
-        for flow, route in arrivals:
-            scheduler.remove_flow(flow)
-            scheduler.set_flow(flow, route, scenario.accuracy(route))
-        plan = scheduler.plan()
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+        policy.live, self._scenario, self._policy = True, scenario, policy
+        self.scheduler = Scheduler(policy, slot=scenario.slot, seed=scenario.seed)
+        for switch, (capacity, budget) in enumerate(zip(scenario.capacities(), scenario.budgets())):
+            self.scheduler.set_switch(switch, capacity=capacity, budget=budget)
+        pace = Pace(scenario.epoch_seconds, scenario.max_age or scenario.epoch_seconds)
+        self._pace = pace if pace.period > 1 and not policy.reads_every_hop else None
+        self.replay = Replay(scenario.trace, scenario.idle_timeout) if scenario.trace else None
+        self._routes: dict[int, Route] = {}
+        # By switch: the rules that it holds, and how many have been added and removed.
+        self.rules, self.added, self.removed = np.zeros((3, len(scenario.network.labels)), int)
+
+    def plans(self) -> Iterator[Plan]:
+        """Yield the plan of each epoch that is measured."""
+        scenario, flows = self._scenario, self._scenario.network.flows
+        if self.replay is None:
+            for epoch, arrivals in scenario.arrivals():
+                self._change([flow for flow, _ in arrivals], arrivals, epoch)
+                plan = self._plan(epoch + WARM_UP, epoch)
+                if epoch < 0:
+                    self.added[:] = self.removed[:] = 0
+                else:
+                    yield plan
+            return
+        for epoch in range(1, scenario.epochs + 1):
+            started, ended = self.replay.advance(epoch * scenario.epoch_seconds)
+            self._change(ended.tolist(), [(flow, flows[flow]) for flow in started.tolist()], epoch)
+            plan = self._plan(epoch, epoch)
+            self.replay.read(plan.flow)
+            yield plan
+
+    def _change(self, ended: list[int], started: list[tuple[int, Route]], epoch: int) -> None:
+        gone = [switch for flow in ended for switch in self._routes.pop(flow, ())]
+        for flow in ended:
+            self.scheduler.remove_flow(flow)
+            if self._pace is not None and self.replay is not None:
+                self._pace.stop(flow, flow)
+        for flow, route in started:
+            self._routes[flow] = route
+            self.scheduler.set_flow(flow, route, self._scenario.accuracy(route))
+            if self._pace is not None:
+                self._pace.start(flow, flow, (epoch - 0.5) * self._scenario.epoch_seconds)
+        new = [switch for _, route in started for switch in route]
+        for switches, count, sign in ((gone, self.removed, -1), (new, self.added, 1)):
+            np.add.at(count, switches, 1)
+            np.add.at(self.rules, switches, sign)
+
+    def _plan(self, number: int, epoch: int) -> Plan:
+        pace, replay, now = self._pace, self.replay, epoch * self._scenario.epoch_seconds
+        if pace is None:
+            plan = self.scheduler.plan()
+        else:
+            plan = pace.plan(self.scheduler, np.fromiter(self._routes, int), number, now)
+            read, nothing = plan.flow, np.zeros(len(plan.flow))
+            counts = (replay.bytes[read], replay.packets[read]) if replay else (nothing, nothing)
+            pace.observe(read, *counts, nothing + now)
         # With a deadline, the result would depend on the machine's speed.
-        policy.work(math.inf)
-        if epoch >= 0:
-            load = np.bincount(plan.switch, minlength=len(entries))
-            entries += load
-            wakes += load > 0
-            np.maximum(burst, load, out=burst)
-            accuracy += plan.accuracy * len(plan.switch) if len(plan.switch) else 0
-            cost += plan.cost
-            deferred += plan.deferred
-            unreadable += len(scheduler.unreadable())
+        self._policy.work(math.inf)
+        return plan
 
-    # poll-all asks each switch once, for its whole table. The others ask for each entry.
-    requests = wakes if policy.reads_every_hop else entries
-    epochs = scenario.epochs
+
+def simulate(scenario: Scenario, policy: Policy) -> Outcome:
+    run, switches = _Run(scenario, policy), len(scenario.network.labels)
+    entries, wakes, burst = np.zeros((3, switches), dtype=np.int64)
+    requests, costs = np.zeros(switches), []
+    accuracy = deferred = unreadable = 0.0
+    for plan in run.plans():
+        load = np.bincount(plan.switch, minlength=switches)
+        entries += load
+        wakes += load > 0
+        # poll-all asks each switch once, for its whole table.
+        grouped = control_model.requests(load, run.rules, policy.keeps_picks)
+        requests += load > 0 if policy.reads_every_hop else grouped
+        np.maximum(burst, load, out=burst)
+        accuracy += plan.accuracy * len(plan.switch) if len(plan.switch) else 0
+        costs.append(plan.cost)
+        deferred += plan.deferred
+        unreadable += len(run.scheduler.unreadable())
+
+    epochs, seconds = scenario.epochs, scenario.epoch_seconds
+    upkeep, rounds = control_model.upkeep(scenario.network.link_counts(), scenario.probe_interval)
+    rule_bytes = control_model.RULE_ADDED * run.added + control_model.RULE_REMOVED * run.removed
+    # A round of probes waits for an epoch if one is near, and may find the switch awake.
+    probe_wakes = rounds * seconds - min(rounds * seconds, 1) * wakes / epochs
+    rule_wakes = np.minimum((run.added + run.removed) / epochs, seconds / WAKE_SECONDS)
     return Outcome(
         entries / epochs,
         requests / epochs,
         wakes / epochs,
         burst,
         accuracy / int(entries.sum()) if entries.any() else math.nan,
-        cost / epochs,
+        float(np.nanmean(costs)),
         deferred / epochs,
         unreadable / epochs,
+        upkeep * seconds + rule_bytes / epochs,
+        probe_wakes + rule_wakes,
+        run.replay.lag() if run.replay else math.nan,
     )
 
 

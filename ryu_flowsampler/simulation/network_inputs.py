@@ -11,6 +11,9 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable, read_text
 from ryu_flowsampler.config.devices import Device, DeviceFile, parse_dpid
@@ -44,9 +47,17 @@ class Network:
     new_flow: Callable[[random.Random], Route]
     gateways: tuple[int, ...] = ()
     devices: dict[int, Device] = field(default_factory=dict)
+    #: Its links, if there are more than its flows cross, and the path between any two switches.
+    links: list[tuple[int, int]] = field(default_factory=list)
+    route: Callable[[int, int], Route | None] = lambda source, destination: None
 
     def device(self, switch: int) -> Device:
         return self.devices.get(switch) or Device()
+
+    def link_counts(self) -> Ints:
+        crossed = (pair for path in set(self.flows) for pair in zip(path, path[1:]))
+        ends = [end for link in set(map(frozenset, self.links or crossed)) for end in link]
+        return np.bincount(np.array(ends, int), minlength=len(self.labels))
 
 
 def from_paths(path: str | Path) -> Network:
@@ -74,7 +85,11 @@ def from_paths(path: str | Path) -> Network:
             raise InputError("there are no flows: write one a line, such as s1,s2,s3")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return Network(Path(path).name, labels, flows, lambda rng: rng.choice(flows))
+    by_ends = {(flow[0], flow[-1]): flow for flow in flows}
+    return Network(
+        Path(path).name, labels, flows, lambda rng: rng.choice(flows),
+        route=lambda source, destination: by_ends.get((source, destination)),
+    )  # fmt: skip
 
 
 def from_graph(graph: nx.Graph, flows: int | None, seed: int) -> Network:
@@ -113,7 +128,40 @@ def from_graph(graph: nx.Graph, flows: int | None, seed: int) -> Network:
         hops += len(routes[-1])
         _check_size(count, len(nodes), hops)
     gateways = tuple(number[node] for node in graph.graph["gateways"])
-    return Network(graph.graph["name"], [f"s{node}" for node in nodes], routes, new_flow, gateways)
+    labels, links = [f"s{node}" for node in nodes], [(number[a], number[b]) for a, b in graph.edges]
+    return Network(graph.graph["name"], labels, routes, new_flow, gateways, {}, links, route)
+
+
+def with_trace(network: Network | None, pairs: list[tuple[str, str]], title: str) -> Network:
+    """Give a network a trace's flows. With no network, each flow crosses just its two ends."""
+    if network is None:
+        labels = list({end.casefold(): end for pair in reversed(pairs) for end in pair}.values())
+        if bad := [each for each in labels if len(each) > MAX_LABEL or not each.isprintable()]:
+            raise InputError(f"{title}: {bad[0][:40]!r} is not a name for a switch")
+        network = Network(
+            title,
+            sorted(labels),
+            [],
+            lambda rng: (),
+            route=lambda *ends: tuple(dict.fromkeys(ends)),
+        )
+    _check_size(len(pairs), len(network.labels), 0)
+    numbers = {label.casefold(): switch for switch, label in enumerate(network.labels)}
+
+    def switch_of(name: str) -> int:
+        for spelling in (name.casefold(), "s" + name.casefold().removeprefix("h")):
+            if spelling in numbers:
+                return numbers[spelling]
+        raise InputError(f"{title} names {name[:40]!r}, which is no switch of {network.title}")
+
+    flows = []
+    for src, dst in pairs:
+        if (path := network.route(switch_of(src), switch_of(dst))) is None:
+            raise InputError(
+                f"{network.title} has no path from {src!r} to {dst!r}, as {title} needs"
+            )
+        flows.append(path)
+    return replace(network, flows=flows)
 
 
 def with_devices(network: Network, path: str | Path) -> Network:

@@ -54,12 +54,17 @@ def summarise(
         "cost": outcome.cost,
         "deferred": outcome.deferred,
         "unreadable": outcome.unreadable,
+        "max_age": scenario.max_age or scenario.epoch_seconds,
+        "total_reads": round(float(outcome.entries.sum()) * scenario.epochs),
+        "lag_seconds": None if math.isnan(outcome.lag) else outcome.lag,
         "battery_days": float(days[first_flat]) if goes_flat else None,
         "first_flat": network.labels[first_flat] if goes_flat else None,
         "energy": asdict(energy),
         "reads": by_switch(outcome.entries),
         "requests": by_switch(outcome.requests),
         "wakes": by_switch(outcome.wakes),
+        "other_bytes": by_switch(outcome.other_bytes),
+        "other_wakes": by_switch(outcome.other_wakes),
         "bursts": by_switch(outcome.burst),
         "capacities": by_switch(scenario.capacities()),
         "names": {network.labels[s]: d.name for s, d in network.devices.items() if d.name},
@@ -86,6 +91,8 @@ def describe(results: list[Result]) -> Iterator[RenderableType]:
         "awake    the switches asked in a mean epoch, or the epochs in which one was\n"
         "battery  days until the first is flat, under the energy model in --help"
     )
+    if first["lag_seconds"] is not None:
+        yield Text("lag      the mean seconds from a byte's arrival to the reading that shows it")
     unreadable = max(result["unreadable"] for result in results)
     if unreadable:
         yield Text(f"Flows with no switch that may be read: {unreadable:.6g}")
@@ -126,7 +133,8 @@ def plot(results: list[Result], path: str) -> None:
 def _policies(results: list[Result]) -> Table:
     columns = ["busiest", "/ limit", "accuracy", "burst", "awake", "battery"]
     defers = any(result["deferred"] for result in results)
-    table = _table("policy", *columns, *["deferred"] * defers)
+    traced = results[0]["lag_seconds"] is not None
+    table = _table("policy", *columns, *["deferred"] * defers, *["reads", "lag"] * traced)
     for result in results:
         figures = [
             result["busiest"],
@@ -136,6 +144,7 @@ def _policies(results: list[Result]) -> Table:
             sum(result["wakes"].values()),
             result["battery_days"],
             *[result["deferred"]] * defers,
+            *[result["total_reads"], result["lag_seconds"]] * traced,
         ]
         table.add_row(Text(printable(result["policy"])), *map(_figure, figures))
     return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.switches import Port, Switch
@@ -17,6 +18,9 @@ class FlowSource(NetworkListener):
 
     def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:
         """A switch has removed a rule, which may be another app's."""
+
+    def picked(self, hop: Ints, now: float) -> None:
+        """These hops are about to be read."""
 
     def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
         """A read has found no rule."""

@@ -34,7 +34,7 @@ class Tracker:
         flows.hops.gap_error[rows], flows.hops.from_start[rows] = 0, True
         flows.active[flow.row], flows.time[flow.row], flows.started[flow.row] = True, now, now
         self.matrix.add(flow, now)
-        self._sampler.track(flow)
+        self._sampler.start(flow, now)
 
     def place(
         self, flow: Flow, position: int, counts: Counts, at: float, born: float, delivered: Floats
@@ -74,6 +74,9 @@ class Tracker:
         flows.read_at[flow.row] = kept.index(read_at) if read_at in kept else -1
         self.totals.expect_drift(flow, now)
         self._sampler.track(flow)
+
+    def rules_changed(self, flow: Flow) -> None:
+        self._sampler.limit_interval(flow)
 
     def bypassed(self, flow: Flow, position: int, size: int) -> None:
         """Take note that a packet left the path for the controller at this position."""

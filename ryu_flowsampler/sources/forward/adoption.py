@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ryu_flowsampler.model.switches import Link, Switch
 from ryu_flowsampler.openflow import match, messages, packets, wire
 from ryu_flowsampler.openflow.messages import Entry
-from ryu_flowsampler.sources.forward.route import FLOW_PRIORITY, GENERATIONS, Route
+from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.route import Route, identify, rule_match
 
 # Switches back off for up to 8 s between attempts to connect, and links must be found after that.
 TIMEOUT_SECONDS = 30.0
@@ -20,11 +21,12 @@ BATCH = 2000
 
 
 class _Found(NamedTuple):
-    """A rule that was found on a switch, when, and its output port."""
+    """A rule that was found on a switch, when, and its ports."""
 
     entry: Entry
     time: float
     output: int | None
+    in_port: int | None
 
 
 @dataclass
@@ -41,66 +43,80 @@ class _Leftover:
 class Adoption:
     """Joins leftover rules into flows, and deletes those that lead nowhere."""
 
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._leftovers: dict[int, _Leftover] = {}
-        self._newest: dict[bytes, _Leftover] = {}
-        self._queue: list[int] = []
+    def __init__(self, installer: Installer, limit: int) -> None:
+        self._installer, self._limit = installer, limit
+        # By key, and then by generation.
+        self._leftovers: dict[bytes, dict[int, _Leftover]] = {}
+        self._queue: list[_Leftover] = []
         self._due = 0.0
 
-    def generation(self, key: bytes) -> int:
-        return self._newest[key].generation if key in self._newest else -1
+    def generations(self, key: bytes) -> Collection[int]:
+        return self._leftovers.get(key, ())
 
     def broken(self, key: bytes) -> None:
         """Stop waiting for a flow whose packets have reached a switch that has no rule for it."""
-        if key in self._newest:
-            self._newest[key].since = -math.inf
+        if of_key := self._leftovers.get(key):
+            of_key[max(of_key)].since = -math.inf
 
     def add(self, switch: Switch, entry: Entry, now: float) -> None:
+        key, generation = identify(entry)
+        leftover = self._leftovers.get(key, {}).get(generation)
         try:
             fields = match.decode(entry.fields)
             output = messages.sole_output(entry.instructions)
         except wire.Malformed:
             fields, output = {}, None
-        leftover = self._leftovers.get(entry.cookie)
-        if leftover is None:
+        if leftover is None and len(self._leftovers) < self._limit:
             packet = packets.from_fields(fields)
-            if packet is None or len(self._leftovers) >= self._limit:
-                switch.send(wire.delete_rules(entry.cookie))
-                return
-            key = packets.flow_fields(packet, match.IP_PROTO in fields)
-            generation = (entry.priority - FLOW_PRIORITY) // 2 % GENERATIONS
-            leftover = self._leftovers[entry.cookie] = _Leftover(now, key, generation)
-            if generation > self.generation(key):
-                self._newest[key] = leftover
-        leftover.rules[switch] = _Found(entry._replace(fields=b"", instructions=b""), now, output)
+            if packet and packets.flow_fields(packet, match.IP_PROTO in fields) == key:
+                leftover = _Leftover(now, key, generation)
+                self._leftovers.setdefault(key, {})[generation] = leftover
+        if leftover is not None:
+            # The switch may have reconnected, and listed this rule before.
+            self._let_go(leftover, switch)
+        if leftover is None or not self._installer.reserve(switch, entry.cookie, leftover):
+            switch.send(wire.delete_flow_rule(entry.priority, match.encode(entry.fields)))
+            return
+        in_port = None
         if match.IN_PORT in fields:
-            leftover.ingress = switch, int.from_bytes(fields[match.IN_PORT][0], "big")
+            in_port = int.from_bytes(fields[match.IN_PORT][0], "big")
+            leftover.ingress = switch, in_port
+        bare = entry._replace(fields=b"", instructions=b"")
+        leftover.rules[switch] = _Found(bare, now, output, in_port)
 
-    def removed(self, switch: Switch, cookie: int) -> None:
-        if cookie in self._leftovers:
-            self._leftovers[cookie].rules.pop(switch, None)
+    def removed(self, switch: Switch, key: bytes, generation: int) -> None:
+        if leftover := self._leftovers.get(key, {}).get(generation):
+            self._let_go(leftover, switch)
 
     def whole_flows(self, now: float) -> Iterator[tuple[Route, list[tuple[Entry, float]]]]:
         """Yield the flows whose rules now lead from end to end, each with its rules as seen."""
         if not self._queue and now >= self._due:
-            self._queue, self._due = list(self._leftovers), now + RETRY_SECONDS
+            self._queue = [each for of_key in self._leftovers.values() for each in of_key.values()]
+            self._due = now + RETRY_SECONDS
         for _ in range(min(BATCH, len(self._queue))):
-            cookie = self._queue.pop()
-            leftover = self._leftovers[cookie]
+            leftover = self._queue.pop()
             route = _follow(leftover)
             if route is None and now - leftover.since < TIMEOUT_SECONDS:
                 continue
-            del self._leftovers[cookie]
-            if self._newest.get(leftover.key) is leftover:
-                del self._newest[leftover.key]
+            del self._leftovers[leftover.key][leftover.generation]
+            if not self._leftovers[leftover.key]:
+                del self._leftovers[leftover.key]
             path = [port.switch for port in route.outputs()] if route else []
-            for switch in leftover.rules.keys() - path:
-                switch.send(wire.delete_rules(cookie))
+            seen = [leftover.rules[switch][:2] for switch in path]
+            for switch, found in list(leftover.rules.items()):
+                self._let_go(leftover, switch)
+                if switch in path:
+                    self._installer.reserve(switch, found.entry.cookie, route)
+                else:
+                    fields = rule_match(leftover.key, found.in_port)
+                    switch.send(wire.delete_flow_rule(found.entry.priority, fields))
             if route is not None:
-                seen = [leftover.rules[switch][:2] for switch in path]
-                route.cookie, route.generation = cookie, leftover.generation
+                route.generation = leftover.generation
                 yield route, seen
+
+    def _let_go(self, leftover: _Leftover, switch: Switch) -> None:
+        if found := leftover.rules.pop(switch, None):
+            self._installer.release(switch, found.entry.cookie)
 
 
 def _follow(leftover: _Leftover) -> Route | None:
@@ -112,7 +128,8 @@ def _follow(leftover: _Leftover) -> Route | None:
     while ingress and not ingress.link and len(links) < len(leftover.rules):
         found = leftover.rules.get(switch)
         port = switch.ports.get(found.output) if found and found.output is not None else None
-        if found is None or port is None:
+        # Only a first rule matches an input port. Another is of an earlier path.
+        if found is None or port is None or (links and found.in_port is not None):
             break
         if found.entry.priority % 2:
             fields = match.decode(leftover.key)

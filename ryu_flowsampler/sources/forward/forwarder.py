@@ -9,13 +9,14 @@ from typing import cast
 
 import numpy as np
 
+from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.overcounts import Burst, Overcounts
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import packets, wire
+from ryu_flowsampler.openflow import cookies, match, packets, wire
 from ryu_flowsampler.openflow.messages import Entry, Refusal
 from ryu_flowsampler.openflow.packets import Packet
 from ryu_flowsampler.polling.poller import Poller
@@ -23,8 +24,18 @@ from ryu_flowsampler.polling.reads import OnEntries
 from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.forward.adoption import Adoption
 from ryu_flowsampler.sources.forward.flooding import Flooding
+from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.regrouping import Regrouping
 from ryu_flowsampler.sources.forward.retiring import Retiring
-from ryu_flowsampler.sources.forward.route import GENERATIONS, STANDING_RULES, Route, ends_of
+from ryu_flowsampler.sources.forward.route import (
+    GENERATIONS,
+    STANDING_RULES,
+    Route,
+    ends_of,
+    identify,
+    is_flow_rule,
+)
+from ryu_flowsampler.sources.forward.sleepers import Sleepers
 from ryu_flowsampler.sources.tracker import Tracker
 
 # For this long after a change, a rule that seems to be missing may just not be in place yet.
@@ -52,16 +63,20 @@ class Forwarder(FlowSource):
         self._sampler, self._reads = poller.sampler, poller.reads
         self._five_tuple = settings.flow_key == "5-tuple"
         self._flooding = Flooding(network, tracker.matrix, faults, secret)
-        self._retiring = Retiring(tracker, faults)
-        self._adoption = Adoption(settings.max_flows)
+        # A flow's rules can stay for a moment beside those of its next generation.
+        installer = Installer(self._flows, settings.idle_timeout, 2 * settings.max_flows)
+        self._installer, shares = installer, self._sampler.keeps_picks
+        self._regrouping = Regrouping(network, self._flows, installer, shares=shares)
+        self._retiring = Retiring(tracker, installer, faults)
+        self._adoption = Adoption(installer, settings.max_flows)
+        # Without a `max_age`, every flow has rules, and is read in every epoch.
+        most_sleepers = settings.max_flows if self._sampler.is_paced else 0
+        self._sleepers = Sleepers(settings.idle_timeout, most_sleepers)
         self._by_key: dict[bytes, Route] = {}
-        self._by_cookie: dict[int, Route] = {}
         self._refused: OrderedDict[bytes, float] = OrderedDict()
         self._shortcuts: list[tuple[Switch, Switch]] = []
         self._too_long: set[Route] = set()
         self._seen_before: set[Switch] = set()
-        # A random start keeps this run's cookies apart from those that it may adopt.
-        self._cookie = wire.FLOW_COOKIE | int.from_bytes(secret[3:8], "big") << 6
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
@@ -112,17 +127,25 @@ class Forwarder(FlowSource):
             return False
         if self._tracker.active >= self._settings.max_flows:
             self._faults.cap("max_flows", now)
-        elif key not in self._refused:
+        elif key not in self._refused and not self._sleepers.still_sleeps(key, now):
             route = Route(packet, self._five_tuple, port, egress, links)
-            self._cookie += 1
-            latest = max(self._retiring.generation(key), self._adoption.generation(key))
-            route.cookie, route.generation = self._cookie, (latest + 1) % GENERATIONS
-            route.installed_at = now
-            route.install(route.outputs(), self._settings.idle_timeout, keep_counts=False)
-            self._by_key[route.key] = self._by_cookie[route.cookie] = route
-            self._tracker.start(route, route.hops(), now)
+            route.generation, route.installed_at = self._next_generation(key), now
+            hops = self._installer.hops(route, {})
+            self._installer.add(route, route.outputs(), hops, keep_counts=False)
+            self._by_key[route.key] = route
+            self._tracker.start(route, hops, now)
             self._missed(route, port.switch, size, now)
         return True
+
+    def _next_generation(self, key: bytes) -> int:
+        taken = {*self._retiring.generations(key), *self._adoption.generations(key)}
+        generation = (max(taken, default=-1) + 1) % GENERATIONS
+        while generation in taken and len(taken) < GENERATIONS:
+            generation = (generation + 1) % GENERATIONS
+        return generation
+
+    def _is_active(self, route: Route) -> bool:
+        return self._by_key.get(route.key) is route
 
     def _missed(self, route: Route, switch: Switch, size: int, now: float) -> None:
         burst = self._overcounts.add(switch, route, size, 1, now)
@@ -142,10 +165,15 @@ class Forwarder(FlowSource):
 
         # Between several flows, what each rule has counted helps to say which was credited.
         bursts = self._overcounts.bursts(switch)
+        tracked = {each for each in bursts if self._flows.objects.get(each.row) is each}
         reads: dict[int, OnEntries] = {
-            route.cookie: partial(bound, burst)
+            cookie: partial(bound, burst)
             for route, burst in bursts.items()
-            if len(bursts) > 1 and (burst.packets > 1 or switch is route.egress.switch)
+            if len(bursts) > 1
+            and (burst.packets > 1 or switch is route.egress.switch)
+            and route in tracked
+            and (cookie := self._installer.cookies_of(route).get(switch))
+            and cookie != cookies.SHARED
         }
         reads[wire.MISS_COOKIE] = correct
         if switch.ready and self._sampler.scheduler.afford(switch.index, len(reads)):
@@ -154,75 +182,90 @@ class Forwarder(FlowSource):
                 self._reads.query(switch, query, then, now, extra=True)
 
     def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:
-        route = self._by_cookie.get(entry.cookie)
-        if route is not None and switch in route.path:
+        if not is_flow_rule(entry):
+            return
+        key, generation = identify(entry)
+        route = self._by_key.get(key)
+        if route is not None and route.generation == generation and switch in route.path:
             # A rule that we deleted for one change of path may be back after the next.
             idle, fresh = reason == wire.IDLE_TIMEOUT, now - route.installed_at < INSTALL_SECONDS
             if fresh and not idle and switch is not route.egress.switch:
                 return
+            if idle:
+                self._sleepers.expired(key, entry.packets, now)
             self._retire(route, now, idle=idle)
-        self._retiring.removed(switch, entry, now)
-        self._adoption.removed(switch, entry.cookie)
+        self._retiring.removed(switch, key, generation, entry, now)
+        self._adoption.removed(switch, key, generation)
+
+    def picked(self, hop: Ints, now: float) -> None:
+        self._regrouping.picked(hop, now)
 
     def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
         route = cast(Route, flow)
-        if route.cookie in self._by_cookie and now - route.installed_at >= INSTALL_SECONDS:
+        if now - max(route.installed_at, route.changed_at) >= INSTALL_SECONDS:
             self._retire(route, now, idle=True)
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
-        route = self._by_cookie.get(refusal.cookie or 0)
-        if route is not None:
+        route = self._installer.holder(switch, refusal.cookie or 0)
+        if isinstance(route, Route) and self._is_active(route):
             self._refused[route.key] = now
             self._retire(route, now)
 
     def switch_connected(self, switch: Switch, now: float) -> None:
+        known = switch in self._seen_before
         if self._sampler.may_read(switch):
             query = wire.flow_stats_query(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
             self._reads.query(
                 switch,
                 query,
-                lambda entries, at: self._reconcile(switch, entries, now, at),
+                lambda entries, at: self._reconcile(switch, entries, known, now, at),
                 now,
                 extra=True,
             )
-        elif switch in self._seen_before:
-            self._reconcile(switch, None, now, now)
         else:
-            # Rules that may never be read cannot be adopted. Their flows will be set up afresh.
-            switch.send(wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK))
+            self._reconcile(switch, None, known, now, now)
         self._seen_before.add(switch)
         switch.send(STANDING_RULES)
 
     def _reconcile(
-        self, switch: Switch, entries: list[Entry] | None, asked: float, now: float
+        self, switch: Switch, entries: list[Entry] | None, known: bool, asked: float, now: float
     ) -> None:
         """Compare a switch's table, as it was on connecting, with the flows that cross it."""
-        ours = (entry for entry in entries or () if wire.is_ours(entry.cookie))
-        held = {entry.cookie: entry for entry in ours if entry.cookie != wire.OUR_COOKIE}
+        if entries is None and not known:
+            # Rules that were not read cannot be adopted, and would hold slots that we give out.
+            switch.send(wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK))
         self._sampler.scheduler.charge(switch.index, len(entries or ()))
-        rebooted = entries is not None and held.pop(wire.MISS_COOKIE, None) is None
-        for route in self._routes(self._flows.at_switch(switch)):
-            entry, is_last = held.pop(route.cookie, None), switch is route.egress.switch
-            if route.cookie not in self._by_cookie:
+        rebooted = entries is not None and all(each.cookie != wire.MISS_COOKIE for each in entries)
+        routes = self._routes(self._flows.at_switch(switch))
+        crossing, held = {(route.key, route.generation): route for route in routes}, {}
+        for each in filter(is_flow_rule, entries or ()):
+            key, generation = identify(each)
+            route, active = crossing.get((key, generation)), self._by_key.get(key)
+            if route and each.cookie == self._installer.cookies_of(route)[switch]:
+                held[route] = each
+            elif generation in self._retiring.generations(key) or (
+                active and active.generation == generation
+            ):
+                switch.send(wire.delete_flow_rule(each.priority, match.encode(each.fields)))
+            else:
+                self._adoption.add(switch, each, now)
+        for route in crossing.values():
+            entry, is_last = held.get(route), switch is route.egress.switch
+            if not self._is_active(route):
                 if is_last:
                     self._retiring.last_switch_back(route, entry, rebooted, now)
                 elif entry is not None:
-                    switch.send(wire.delete_rules(route.cookie))
+                    self._installer.delete(route, switch)
                 continue
             lost = entries is not None and entry is None and route.installed_at < asked
             if is_last and not (lost and rebooted):
                 route.frozen = None
             if lost:
                 self._retire(route, now)
-        for cookie, entry in held.items():
-            if cookie in self._by_cookie or cookie in self._retiring.by_cookie:
-                switch.send(wire.delete_rules(cookie))
-            else:
-                self._adoption.add(switch, entry, now)
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         for route in self._routes(self._flows.at_switch(switch)):
-            if route.cookie not in self._by_cookie:
+            if not self._is_active(route):
                 continue
             if switch is route.egress.switch:
                 route.frozen = route.frozen or self._tracker.estimate(route, alive_at)
@@ -235,10 +278,11 @@ class Forwarder(FlowSource):
         for route in self._routes(self._flows.at_switch(switch)):
             self._retire(route, now)
             self._retiring.abandon(route, now)
+        self._installer.forget(switch)
 
     def link_lost(self, link: Link, now: float) -> None:
         for route in self._routes(self._flows.on_link(link.index)):
-            if route.cookie in self._by_cookie and not self._reroute(route, now):
+            if self._is_active(route) and not self._reroute(route, now):
                 self._retire(route, now)
 
     def link_found(self, link: Link, now: float) -> None:
@@ -287,7 +331,8 @@ class Forwarder(FlowSource):
 
     def _adopt(self, route: Route, seen: list[tuple[Entry, float]], now: float) -> None:
         hosts, places = self._network.hosts, list(zip(route.macs, (route.egress, route.ingress)))
-        self._tracker.start(route, route.hops(), now)
+        held = {port.switch: entry.cookie for port, (entry, _) in zip(route.outputs(), seen)}
+        self._tracker.start(route, self._installer.hops(route, held), now)
         known = [(at, *each, counts) for at, each in enumerate(seen) if (counts := each[0].counts)]
         if known:
             _, last, last_time, counts = known[-1]
@@ -304,7 +349,11 @@ class Forwarder(FlowSource):
         if moved or route.key in self._by_key or self._tracker.active > self._settings.max_flows:
             self._retiring.add(route, now, idle=False)
             return
-        self._by_key[route.key] = self._by_cookie[route.cookie] = route
+        self._by_key[route.key] = route
+        for position, (entry, _) in enumerate(seen):
+            # Only a reading by a cookie of its own shows how to tell it from the others.
+            if entry.cookie == cookies.SHARED:
+                self._installer.change_cookie(route, position, now, shared=False)
         for mac, port in places:
             hosts.learn(mac, port, now)
 
@@ -318,19 +367,21 @@ class Forwarder(FlowSource):
         if not all(port.switch.ready for port in changed):
             return False
         old_path, route.links, route.installed_at = route.path, tuple(links), now
+        held = self._installer.cookies_of(route)
+        hops = self._installer.hops(route, held)
         # Switches that are new to the flow go first, so that their rules await the traffic.
         for kept in (False, True):
             ports = [port for port in changed if (port.switch in old_path) == kept]
-            route.install(ports, self._settings.idle_timeout, keep_counts=kept)
-        hops = route.hops()
+            self._installer.add(route, ports, hops, keep_counts=kept)
         positions = [old_path.index(hop.switch) if hop.switch in old_path else None for hop in hops]
         self._tracker.move(route, hops, positions, now)
         for switch in set(old_path) - set(route.path):
-            switch.send(wire.delete_rules(route.cookie))
+            self._installer.delete(route, switch)
+            self._installer.release(switch, held[switch])
         return True
 
     def _retire(self, route: Route, now: float, *, idle: bool = False) -> None:
-        if self._by_cookie.pop(route.cookie, None) is not None:
+        if self._is_active(route):
             del self._by_key[route.key]
             self._too_long.discard(route)
             self._retiring.add(route, now, idle=idle)

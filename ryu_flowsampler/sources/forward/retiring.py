@@ -7,14 +7,15 @@ the last rule, whose count is the total, is first left without traffic for a mom
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.estimate.totals import Ending
 from ryu_flowsampler.model.flows import Counts
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.route import Route
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -38,44 +39,48 @@ class _Ended:
 class Retiring:
     """Removes ended flows' rules, and settles each flow with their final counts."""
 
-    def __init__(self, tracker: Tracker, faults: FaultCounters) -> None:
-        self._tracker, self._faults = tracker, faults
-        self.by_cookie: dict[int, _Ended] = {}
-        # The latest generation of each flow that may still have rules, and how many have.
-        self._generations: dict[bytes, tuple[int, int]] = {}
+    def __init__(self, tracker: Tracker, installer: Installer, faults: FaultCounters) -> None:
+        self._tracker, self._installer, self._faults = tracker, installer, faults
+        # By key, and then by generation.
+        self._ended: dict[bytes, dict[int, _Ended]] = {}
 
-    def generation(self, key: bytes) -> int:
-        """Return the generation that the flow's remaining rules have, or -1."""
-        return self._generations.get(key, (-1, 0))[0]
+    def generations(self, key: bytes) -> Collection[int]:
+        """Return the generations of a flow that may still have rules."""
+        return self._ended.get(key, ())
 
     def add(self, route: Route, now: float, *, idle: bool) -> None:
         """Retire a flow. Rules that are `idle` are left to expire; others must stop at once."""
         self._tracker.stop(route, route.frozen)
-        ended = self.by_cookie[route.cookie] = _Ended(route, now + DRAIN_SECONDS, idle)
-        count = self._generations.get(route.key, (0, 0))[1]
-        self._generations[route.key] = route.generation, count + 1
+        ended = _Ended(route, now + DRAIN_SECONDS, idle)
+        self._ended.setdefault(route.key, {})[route.generation] = ended
         if not idle:
             # A flow within one switch has no earlier rule whose removal would stop its traffic.
             self._delete(ended, range(max(len(route.path) - 1, 1)))
 
-    def removed(self, switch: Switch, entry: Entry, now: float) -> None:
+    def removed(
+        self, switch: Switch, key: bytes, generation: int, entry: Entry, now: float
+    ) -> None:
         """Take the final counts of one of a retired flow's rules."""
-        ended = self.by_cookie.get(entry.cookie)
+        ended = self._ended.get(key, {}).get(generation)
         if ended is not None and switch in ended.route.path:
-            position = ended.route.path.index(switch)
+            route, position = ended.route, ended.route.path.index(switch)
             ended.gone.add(position)
             if (counts := entry.counts) is not None:
                 ended.finals.setdefault(position, counts)
-            if len(ended.gone) == len(ended.route.path):
+            if len(ended.gone) == len(route.path):
                 ended.drained, ended.due = True, now
+            # The rule may have expired just before we added it again with another cookie.
+            changed = route.changed_at > route.installed_at
+            if changed and entry.cookie != self._installer.cookies_of(route)[switch]:
+                self._installer.delete(route, switch)
 
     def last_switch_back(
         self, route: Route, entry: Entry | None, rebooted: bool, now: float
     ) -> None:
-        ended = self.by_cookie[route.cookie]
+        ended, switch = self._ended[route.key][route.generation], route.egress.switch
         if entry is not None:
-            self.removed(route.egress.switch, entry, now)
-            route.egress.switch.send(wire.delete_rules(route.cookie))
+            self.removed(switch, route.key, route.generation, entry, now)
+            self._installer.delete(route, switch)
         if not rebooted or entry is not None:
             route.frozen = None
         ended.drained, ended.due = True, now
@@ -83,11 +88,11 @@ class Retiring:
 
     def abandon(self, route: Route, now: float) -> None:
         """Settle a flow now, with whatever is known."""
-        self._settle([self.by_cookie[route.cookie]], now)
+        self._settle([self._ended[route.key][route.generation]], now)
 
     def tick(self, now: float) -> None:
         done = []
-        for ended in self.by_cookie.values():
+        for ended in (each for of_key in self._ended.values() for each in of_key.values()):
             if ended.due > now:
                 continue
             route = ended.route
@@ -105,16 +110,17 @@ class Retiring:
         for position in positions:
             if position not in ended.gone and position not in ended.deleted:
                 ended.deleted.add(position)
-                ended.route.path[position].send(wire.delete_rules(ended.route.cookie))
+                self._installer.delete(ended.route, ended.route.path[position])
 
     def _settle(self, ended_flows: list[_Ended], now: float) -> None:
         endings = []
         for ended in ended_flows:
             route = ended.route
-            del self.by_cookie[route.cookie]
-            generation, count = self._generations.pop(route.key)
-            if count > 1:
-                self._generations[route.key] = generation, count - 1
+            del self._ended[route.key][route.generation]
+            if not self._ended[route.key]:
+                del self._ended[route.key]
+            for switch, cookie in self._installer.cookies_of(route).items():
+                self._installer.release(switch, cookie)
             self._faults.add("missing_rule", now, count=len(route.path) - len(ended.gone))
             if route.frozen is not None:
                 self._tracker.stop(route, route.frozen)

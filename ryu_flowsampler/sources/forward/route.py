@@ -1,19 +1,20 @@
 """The rules that forward mode installs.
 
-A flow has one rule on each switch of its path, all with one cookie. Only the first matches an
-input port, so a source that moves is noticed, while the last rule, whose count is the total, is
-untouched by a change of path. A priority says two things that a restarted controller needs: an odd
-one marks the last rule, and the rest is the flow's generation, by which a flow that starts again
-outranks the rules that it left behind.
+A flow has one rule on each switch of its path. Only the first matches an input port, so a source
+that moves is noticed, while the last rule, whose count is the total, is untouched by a change of
+path. A priority says two things that a restarted controller needs: an odd one marks the last rule,
+and the rest is the flow's generation, by which a flow that starts again outranks the rules that it
+left behind. So a rule's match and priority name its flow, and its cookie is free for reading.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ryu_flowsampler.model.flows import Counts, Ends, Flow, Hop
-from ryu_flowsampler.model.switches import Link, Port
+from ryu_flowsampler.model.flows import NO_LINK, Counts, Ends, Flow
+from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, packets, probes, wire
+from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.openflow.packets import Packet
 
 # At priority 0, our table-miss rule would replace another app's.
@@ -55,11 +56,25 @@ def ends_of(packet: Packet, ingress: Port, egress: Port) -> Ends:
     return Ends(src, dst, ingress.edge, egress.edge)
 
 
+def identify(entry: Entry) -> tuple[bytes, int]:
+    """Return the key and the generation of the flow that one of our rules belongs to."""
+    return match.without_in_port(entry.fields), (entry.priority - FLOW_PRIORITY) // 2 % GENERATIONS
+
+
+def is_flow_rule(entry: Entry) -> bool:
+    return entry.cookie & wire.FLOW_COOKIE_MASK == wire.FLOW_COOKIE
+
+
+def rule_match(key: bytes, in_port: int | None) -> bytes:
+    first = b"" if in_port is None else match.field(match.IN_PORT, in_port.to_bytes(4, "big"))
+    return match.encode(first + key)
+
+
 class Route(Flow):
     """A flow that we forward."""
 
     __slots__ = (
-        "cookie", "egress", "frozen", "generation", "ingress", "installed_at", "key", "links",
+        "changed_at", "egress", "frozen", "generation", "ingress", "installed_at", "key", "links",
     )  # fmt: skip
 
     def __init__(
@@ -73,8 +88,9 @@ class Route(Flow):
         super().__init__(ends_of(packet, ingress, egress), transport)
         self.key = packets.flow_fields(packet, five_tuple)
         self.ingress, self.egress, self.links = ingress, egress, tuple(links)
-        self.cookie = self.generation = 0
-        self.installed_at = 0.0
+        self.generation = 0
+        # When rules were last added for a path, and when for any reason.
+        self.installed_at = self.changed_at = 0.0
         # While its last switch is disconnected, this is what it had delivered until then.
         self.frozen: Counts | None = None
 
@@ -86,23 +102,11 @@ class Route(Flow):
     def outputs(self) -> list[Port]:
         return [*(link.src for link in self.links), self.egress]
 
-    def hops(self) -> list[Hop]:
-        inner = [Hop(link.src.switch, self.cookie, link.index) for link in self.links]
-        return [*inner, Hop(self.egress.switch, self.cookie)]
+    def link_rows(self) -> list[int]:
+        return [*(link.index for link in self.links), NO_LINK]
 
-    def install(self, ports: Sequence[Port], idle_timeout: int, *, keep_counts: bool) -> None:
-        """Add its rules that send from these ports, the nearest the destination first."""
-        flags = wire.SEND_FLOW_REMOVED | (0 if keep_counts else wire.RESET_COUNTS)
-        inner = match.encode(self.key)
-        for port in reversed(ports):
-            fields = inner
-            if port.switch is self.ingress.switch:
-                in_port = match.field(match.IN_PORT, self.ingress.number.to_bytes(4, "big"))
-                fields = match.encode(in_port + self.key)
-            last = port is self.egress
-            priority = FLOW_PRIORITY + 2 * self.generation + last
-            # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
-            # the others, so that it has them.
-            idle = min(idle_timeout + (last and bool(self.links)), 0xFFFF)
-            rule = wire.add_rule(self.cookie, priority, fields, port.number, idle, flags)
-            port.switch.send(rule)
+    def rule(self, switch: Switch) -> tuple[int, bytes]:
+        """Return the priority and the match of its rule on a switch."""
+        priority = FLOW_PRIORITY + 2 * self.generation + (switch is self.egress.switch)
+        in_port = self.ingress.number if switch is self.ingress.switch else None
+        return priority, rule_match(self.key, in_port)

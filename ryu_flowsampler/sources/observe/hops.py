@@ -141,6 +141,7 @@ class Hops:
         self._table.by_cookie[self._flows.hop_rows(flow)] = False
         for rule in path.rules:
             rule.flow = flow
+        self._tracker.rules_changed(flow)
 
     def _place(self, rule: Rule, delivered: Floats) -> None:
         assert rule.flow is not None

@@ -1,0 +1,112 @@
+"""Adds and deletes flows' rules, and gives each rule a cookie of its own on its switch."""
+
+from __future__ import annotations
+
+import heapq
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ryu_flowsampler.model.flows import FlowTable, Hop
+from ryu_flowsampler.model.switches import Port, Switch
+from ryu_flowsampler.openflow import cookies, wire
+from ryu_flowsampler.sources.forward.route import Route
+
+
+@dataclass
+class _Slots:
+    """One switch's slots, each with the flow that holds it, and a heap of the free ones."""
+
+    holders: list[object] = field(default_factory=list)
+    free: list[int] = field(default_factory=list)
+
+    def lowest_free(self) -> int:
+        # A slot that was reserved for an adopted rule is still in the heap.
+        while self.free and self.holders[self.free[0]] is not None:
+            heapq.heappop(self.free)
+        return self.free[0] if self.free else len(self.holders)
+
+    def hold(self, slot: int, holder: object) -> None:
+        for skipped in range(len(self.holders), slot):
+            heapq.heappush(self.free, skipped)
+        self.holders += [None] * (slot + 1 - len(self.holders))
+        self.holders[slot] = holder
+
+
+class Installer:
+    """Hands out the lowest free slot, so that a switch's rules fill as few banks as they can."""
+
+    def __init__(self, flows: FlowTable, idle_timeout: int, most_slots: int) -> None:
+        self._flows, self._idle_timeout, self._most_slots = flows, idle_timeout, most_slots
+        self._slots: dict[Switch, _Slots] = defaultdict(_Slots)
+
+    def take(self, switch: Switch, route: Route) -> int:
+        """Return a cookie that no other rule on the switch has."""
+        slots = self._slots[switch]
+        slot = slots.lowest_free()
+        slots.hold(slot, route)
+        return cookies.of_slot(slot)
+
+    def reserve(self, switch: Switch, cookie: int, holder: object) -> bool:
+        """Keep the slot of a rule that was found on a switch. Return False if that cannot be."""
+        slot = cookies.slot_of(cookie)
+        if slot is not None:
+            if slot > self._most_slots or self.holder(switch, cookie) is not None:
+                return False
+            self._slots[switch].hold(slot, holder)
+        return True
+
+    def release(self, switch: Switch, cookie: int) -> None:
+        slots, slot = self._slots.get(switch), cookies.slot_of(cookie)
+        if slots is not None and slot is not None and slot < len(slots.holders):
+            slots.holders[slot] = None
+            heapq.heappush(slots.free, slot)
+
+    def holder(self, switch: Switch, cookie: int) -> object:
+        holders, slot = self._slots[switch].holders, cookies.slot_of(cookie)
+        return holders[slot] if slot is not None and slot < len(holders) else None
+
+    def lowest_free_bank(self, switch: Switch) -> int:
+        return self._slots[switch].lowest_free() // cookies.BANK_SLOTS
+
+    def forget(self, switch: Switch) -> None:
+        self._slots.pop(switch, None)
+
+    def cookies_of(self, route: Route) -> dict[Switch, int]:
+        held = self._flows.hops.cookie[self._flows.hop_rows(route)].tolist()
+        return dict(zip(route.path, held))
+
+    def hops(self, route: Route, held: dict[Switch, int]) -> list[Hop]:
+        """Return the hops of its present links. A switch that is not in `held` gives a cookie."""
+        return [
+            Hop(port.switch, held.get(port.switch) or self.take(port.switch, route), link)
+            for port, link in zip(route.outputs(), route.link_rows())
+        ]
+
+    def add(
+        self, route: Route, ports: Sequence[Port], hops: Sequence[Hop], *, keep_counts: bool
+    ) -> None:
+        """Add its rules that send from these ports, the nearest the destination first."""
+        flags = wire.SEND_FLOW_REMOVED | (0 if keep_counts else wire.RESET_COUNTS)
+        cookie = {hop.switch: hop.cookie for hop in hops}
+        for port in reversed(ports):
+            switch = port.switch
+            # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
+            # the others, so that it has them.
+            idle = min(self._idle_timeout + (port is route.egress and bool(route.links)), 0xFFFF)
+            switch.send(
+                wire.add_rule(cookie[switch], *route.rule(switch), port.number, idle, flags)
+            )
+
+    def change_cookie(self, route: Route, position: int, now: float, *, shared: bool) -> None:
+        """Add a rule again with its counts, which is the only way to give it another cookie."""
+        table, port = self._flows.hops, route.outputs()[position]
+        row = int(self._flows.first[route.row]) + position
+        cookie = cookies.SHARED if shared else self.take(port.switch, route)
+        self.release(port.switch, int(table.cookie[row]))
+        table.cookie[row], table.born[row], route.changed_at = cookie, now, now
+        self.add(route, [port], [Hop(port.switch, cookie)], keep_counts=True)
+
+    @staticmethod
+    def delete(route: Route, switch: Switch) -> None:
+        switch.send(wire.delete_flow_rule(*route.rule(switch)))
