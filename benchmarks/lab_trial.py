@@ -10,20 +10,24 @@ import statistics
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import networkx as nx
+import numpy as np
+from lone_switch import lone_switch
 from processes import cpu_seconds, sleep_until
 
 from mininet_topos import graphs, streams
 from mininet_topos.controller import Controller
 from mininet_topos.lab import Lab
 from mininet_topos.streams import Stream
+from mininet_topos.tap import Message
 from mininet_topos.traffic import Count, Pair
 from mininet_topos.waiting import wait_for
+from ryu_flowsampler.openflow import wire
 
 EPOCH = 0.1
 TRAFFIC_SECONDS = 5
-# Each window holds one round of probes.
 WINDOWS, WINDOW_SECONDS = 5, 2
 SETTINGS = {"epoch": EPOCH, "idle_timeout": 600, "flow_key": "5-tuple"}
 FLOWS_PER_SENSOR = 10
@@ -47,7 +51,14 @@ def geant() -> Network:
     return Network(graph, streams.from_demands(graph, PACKETS_PER_SECOND))
 
 
-NETWORKS = {"mesh": sensor_mesh, "geant": geant}
+def long_paths() -> Network:
+    """Every switch has 700 rules, and every path has seven switches."""
+    return Network(
+        graphs.line(7), [Stream("h1", "h7", PACKETS_PER_SECOND / 700) for _ in range(700)]
+    )
+
+
+NETWORKS = {"mesh": sensor_mesh, "geant": geant, "line": long_paths}
 
 
 @dataclass(frozen=True)
@@ -62,12 +73,14 @@ class Run:
     cpu_standard_error: float
     live_error: float
     settled_error: float
-    # To answer as much as the busiest switch did, on a switch alone.
-    busiest_cpu_seconds: float = 0.0
+    flow_mods: float
+    # To answer as the busiest switch did, on a switch alone, beyond the cost of waking.
+    busiest_cpu_seconds: float
 
 
 def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
     with Lab(network.graph) as lab:
+        tap = lab.tap()
         controller = lab.controller(settings={**SETTINGS, **settings}).wait_for_links()
         # All start at one rate, or the smallest demands would never send and have no rules.
         even = PACKETS_PER_SECOND / len(network.streams)
@@ -83,6 +96,7 @@ def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
         lab.run("ovs-appctl revalidator/purge")
         time.sleep(1)
 
+        since = time.monotonic()
         epochs, before = _totals(controller)
         windows = _cpu_by_window(lab.vswitchd_pid)
         later_epochs, after = _totals(controller)
@@ -93,7 +107,7 @@ def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
         def each(field: str) -> list[float]:
             return [(b[field] - a[field]) / epochs for a, b in zip(before, after)]
 
-        return Run(
+        run = Run(
             requests=sum(each("requests")),
             entries=sum(each("entries_read")),
             busiest_entries=max(each("entries_read")),
@@ -102,10 +116,29 @@ def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
             cpu_standard_error=statistics.stdev(cpu) / WINDOWS**0.5,
             live_error=live_error,
             settled_error=_error(truth, controller),
+            flow_mods=len(tap.messages(since, "rules")) / epochs,
+            busiest_cpu_seconds=0,
         )
+        busiest = int(after[int(np.argmax(each("entries_read")))]["dpid"], 16)
+        messages = [each for each in tap.messages() if each.dpid == busiest]
+    return replace(run, busiest_cpu_seconds=_alone(messages, since)) if run.entries else run
 
 
-def _totals(controller: Controller) -> tuple[int, list[dict[str, int]]]:
+def _alone(messages: list[Message], since: float) -> float:
+    flow_mods = b"".join(each.data for each in messages if each.data[1] == wire.FLOW_MOD)
+    epochs: list[bytes] = []
+    latest, replies = 0.0, 0
+    for each in messages:
+        if each.time >= since and each.purpose == "reads" and each.way == "sent":
+            epochs += [b""] * (each.time - latest > EPOCH / 4)
+            epochs[-1], latest = epochs[-1] + each.data, each.time
+        elif epochs and each.purpose == "reads":
+            replies += len(each.data)
+    with lone_switch() as switch:
+        return switch.cpu_seconds(flow_mods, epochs, replies / len(epochs))
+
+
+def _totals(controller: Controller) -> tuple[int, list[dict[str, Any]]]:
     epochs = controller.get("/api/v1/status")["epochs"]
     return epochs, controller.get("/api/v1/switches")["switches"]
 

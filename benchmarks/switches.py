@@ -6,11 +6,10 @@ import argparse
 import json
 import math
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 from lab_trial import NETWORKS, Network, Run, run_in_lab
-from lone_switch import lone_switch
 from processes import say
 from tables import markdown
 
@@ -25,7 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--json", action="store_true", help="print JSON in place of tables")
-    add("--network", action="append", choices=NETWORKS, help="repeatable (default: both)")
+    add("--network", action="append", choices=NETWORKS, help="repeatable (default: all)")
     add("--policy", action="append", help=f"repeatable (default: {', '.join(POLICIES)})")
     args = parser.parse_args()
     policies = list(dict.fromkeys([POLL_ALL, *(args.policy or POLICIES)]))
@@ -49,18 +48,12 @@ def compare(network: Network, policies: list[str]) -> dict[str, Run]:
     for policy in policies:
         say(f"{name}: {policy}")
         runs[policy] = run_in_lab(network, {"policy": policy})
-    say(f"{name}: the busiest switch alone")
-    with lone_switch(round(runs[POLL_ALL].busiest_entries)) as switch:
-        for policy in policies:
-            answer = switch.dump if policy == POLL_ALL else switch.read
-            spent = answer(round(runs[policy].busiest_entries))
-            runs[policy] = replace(runs[policy], busiest_cpu_seconds=spent)
     return runs
 
 
 def table(runs: dict[str, Run]) -> str:
     head = [
-        "Policy", "Requests", "Entries", "Busiest", "Control bytes", "Switch CPU",
+        "Policy", "Requests", "Flow-mods", "Entries", "Busiest", "Control bytes", "Switch CPU",
         "To answer", "Against poll-all", "Busiest alone", "Matrix error",
     ]  # fmt: skip
     rows = []
@@ -71,6 +64,7 @@ def table(runs: dict[str, Run]) -> str:
             [
                 f"`{policy}`" if reads else policy,
                 f"{run.requests:,.0f}",
+                f"{run.flow_mods:,.1f}",
                 f"{run.entries:,.0f}",
                 f"{run.busiest_entries:,.1f}",
                 f"{run.control_bytes / 1e3:,.1f} kB",

@@ -20,6 +20,7 @@ from mininet_topos.hosts import hosts_of
 from mininet_topos.relay import LOOPBACK, Relay
 from mininet_topos.sandbox import PRIVATE, LabError, Sandbox
 from mininet_topos.streams import Stream
+from mininet_topos.tap import LoopbackTap
 from mininet_topos.traffic import Traffic
 from ryu_flowsampler.base.errors import InputError
 
@@ -28,6 +29,8 @@ Command = Union[str, Sequence[object]]
 MAX_SWITCHES = 250
 OPENFLOW_PORT = 6653
 HTTP_PORT = 19303
+# Seconds of silence before a switch sends an echo of its own, if it is to be spared.
+QUIET_KEEP_ALIVE = 120
 
 _NOWHERE = "nowhere"  # an interface that stays down, to which lost packets are sent
 
@@ -119,6 +122,7 @@ class Lab:
         switches: Iterable[int] | None = None,
         tls: bool = False,
         page_port: int = 0,
+        keep_alive: float | None = None,
         env: Mapping[str, str] | None = None,
         cwd: str | os.PathLike | None = None,
     ) -> Controller:
@@ -126,6 +130,7 @@ class Lab:
 
         The first one gets the default ports inside the lab, and each further one the next ports.
         With `tls`, the command must name its certificates, and Open vSwitch needs `set-ssl`.
+        `keep_alive` is the switches' `inactivity_probe` in seconds, which is otherwise 5.
         """
         rank = len(self.controllers)
         words = _words(command)
@@ -152,7 +157,21 @@ class Lab:
             transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
         if controller.switches:
             self.run(transaction)
+        if keep_alive is not None:
+            # Before 3.1.3, Open vSwitch ignores this unless it is set on a connected switch.
+            controller.wait_for_switches()
+            find = ["ovs-vsctl", "--bare", "--columns=_uuid", "find", "Controller"]
+            transaction, change = ["ovs-vsctl"], f"inactivity_probe={round(keep_alive * 1000)}"
+            for record in self.run([*find, f'target="{controller.target}"']).split():
+                transaction += ["--", "set", "Controller", record, change]
+            self.run(transaction)
         return controller
+
+    def tap(self) -> LoopbackTap:
+        """Start recording the first controller's messages. Call this before starting it."""
+        tap = LoopbackTap(self.socket(None, socket.AF_PACKET, socket.SOCK_DGRAM), OPENFLOW_PORT)
+        self._cleanup.callback(tap.close)
+        return tap
 
     def traffic(self, streams: Iterable[Stream], seed: int = 0) -> Traffic:
         """Start sending `streams`, and counting what arrives."""

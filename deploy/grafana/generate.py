@@ -31,6 +31,10 @@ def sampling_load() -> dict[str, list]:
     answering = f"{gauge('switch_connected')} * {gauge('switch_responsive')}"
     budget = f"({gauge('switch_budget_entries_per_second')} > 0)"
     control = rate("switch_control_bytes_total")
+    ledger = rate("ledger_bytes_total")
+    upkeep = f"""sum({rate("ledger_bytes_total", 'purpose!="reads"')})"""
+    max_age = f"on (job, instance) group_left () {gauge('max_age_seconds')}"
+    dumps = gauge("switch_dump_bytes")
     return {
         "Now": [
             figure("Busiest switch", "The highest load on any switch.", entries, f"max({load})"),
@@ -105,7 +109,47 @@ def sampling_load() -> dict[str, list]:
         ],
         "Control channel": [
             graph(
-                "Control bytes",
+                "Control bytes by purpose",
+                "Every message to or from a switch.",
+                "Bps",
+                {"{{purpose}}": f"sum by (purpose) ({ledger})"},
+            ),
+            graph(
+                "Control bytes, against poll-all",
+                "poll-all has the same probes, echoes, rules and packets, and one dump a switch.",
+                "Bps",
+                {
+                    "this policy": f"sum({ledger})",
+                    "poll-all each epoch": f"{upkeep} + sum({dumps} / {epoch})",
+                    "poll-all each max_age": f"{upkeep} + sum({dumps} / {max_age})",
+                },
+            ),
+            graph(
+                "Control messages by purpose",
+                "Both ways.",
+                "suffix: messages/s",
+                {"{{purpose}}": f"sum by (purpose) ({rate('ledger_messages_total')})"},
+            ),
+            graph(
+                "Wake-ups by purpose",
+                "Messages that came after 0.1 s of silence.",
+                "suffix: wake-ups/s",
+                {"{{purpose}}": f"sum by (purpose) ({rate('ledger_wake_ups_total')})"},
+            ),
+            graph(
+                "Wake-ups by switch",
+                f"For the {TOP} highest.",
+                "suffix: wake-ups/s",
+                {"{{name}}": top_switches(rate("ledger_wake_ups_total"))},
+            ),
+            graph(
+                "Time awake by switch",
+                f"The share of seconds with a message, for the {TOP} highest.",
+                "percentunit",
+                {"{{name}}": top_switches(rate("switch_awake_seconds_total"))},
+            ),
+            graph(
+                "Control bytes by direction",
                 "OpenFlow bytes sent to all switches and received from them.",
                 "Bps",
                 {"{{direction}}": f"sum by (direction) ({control})"},
@@ -118,8 +162,8 @@ def sampling_load() -> dict[str, list]:
             ),
             graph(
                 "Reads",
-                "Requests that the policy asked for, and extra ones.",
-                "reqps",
+                "Reads that the policy asked for, and extra ones.",
+                "suffix: reads/s",
                 {"{{kind}}": f"sum by (kind) ({rate('reads_total')})"},
             ),
             graph(

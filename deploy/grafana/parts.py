@@ -17,12 +17,12 @@ TOP = 15
 MATRIX_PAIRS = 200
 
 
-def gauge(name: str) -> str:
-    return f"flowsampler_{name}{{{CHOSEN}}}"
+def gauge(name: str, *matchers: str) -> str:
+    return f"flowsampler_{name}{{{', '.join((CHOSEN, *matchers))}}}"
 
 
-def rate(name: str) -> str:
-    return f"rate({gauge(name)}[$__rate_interval])"
+def rate(name: str, *matchers: str) -> str:
+    return f"rate({gauge(name, *matchers)}[$__rate_interval])"
 
 
 def top_switches(expr: str) -> str:

@@ -19,7 +19,9 @@ groups:
           summary: Switch {{ $labels.dpid }} is disconnected or answers no reads.
 
       - alert: FlowsamplerMatrixStale
-        expr: flowsampler_matrix_age_seconds > clamp_min(5 * flowsampler_epoch_interval_seconds, 5)
+        expr: |
+          flowsampler_matrix_age_seconds
+            > clamp_min(flowsampler_max_age_seconds + 4 * flowsampler_epoch_interval_seconds, 5)
         for: 2m
         labels:
           severity: warning

@@ -17,15 +17,15 @@ from rich.live import Live
 
 from mininet_topos import graphs, streams
 from mininet_topos.controller import Controller
-from mininet_topos.lab import HTTP_PORT, Lab
+from mininet_topos.lab import HTTP_PORT, QUIET_KEEP_ALIVE, Lab
 from mininet_topos.relay import LOOPBACK
 from mininet_topos.sandbox import PRIVATE, LabError
 from mininet_topos.waiting import wait_for
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.cli import demo_view, doctor
-from ryu_flowsampler.cli.demo_view import Watch
-from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.cli.demo_watch import Watch
+from ryu_flowsampler.config.settings import Settings, parse
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 
 _IDLE_TIMEOUT = 4  # short, so that the final counts come soon after the traffic stops
@@ -55,12 +55,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="how long the traffic runs; 0 runs until Ctrl-C (default: %(default)s)",
     )
     parser.add_argument(
+        "--max-age",
+        default="10",
+        metavar="SECONDS",
+        help="the longest that a flow may go unread; 1 reads each in every epoch "
+        "(default: %(default)s)",
+    )
+    parser.add_argument(
         "--prometheus", action="store_true", help="also start Prometheus, scraping the controller"
     )
 
 
 def run(args: argparse.Namespace) -> int:
     duration = _duration(args.duration)
+    max_age = parse("max_age", args.max_age, "in --max-age")["max_age"] or 1
+    if max_age < 1:
+        raise InputError("--max-age must be at least the epoch, 1")
     graph = graphs.parse(args.topo)
     make_policy(args.policy)  # a bad name should not have to wait for the network
     _check_machine(args.prometheus)
@@ -69,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         console.width = 100
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        _demonstrate(console, graph, args.policy, duration, args.prometheus)
+        _demonstrate(console, graph, args.policy, max_age, duration, args.prometheus)
     except (LabError, TimeoutError, ConnectionResetError) as error:
         lines = f"flowsampler: the demo failed: {error}".splitlines()
         print(*map(printable, lines), sep="\n", file=sys.stderr)
@@ -98,7 +108,12 @@ def _check_machine(prometheus: bool) -> None:
 
 
 def _demonstrate(
-    console: Console, graph: nx.Graph, policy: str, duration: float, prometheus: bool
+    console: Console,
+    graph: nx.Graph,
+    policy: str,
+    max_age: float,
+    duration: float,
+    prometheus: bool,
 ) -> None:
     size = f"{len(graph)} switches, {graph.number_of_edges()} links"
     console.print(f"Starting Open vSwitch and Mininet: {printable(graph.name)} ({size})")
@@ -106,7 +121,8 @@ def _demonstrate(
         console.print(f"Starting the controller with the policy {printable(policy)}")
         controller = lab.controller(
             [sys.executable, "-m", "ryu_flowsampler", "run"],
-            {"policy": policy, "idle_timeout": _IDLE_TIMEOUT},
+            {"policy": policy, "max_age": max_age, "idle_timeout": _IDLE_TIMEOUT},
+            keep_alive=QUIET_KEEP_ALIVE,
             page_port=HTTP_PORT,
         ).wait_for_links()
         addresses = {"Live page": f"{controller.url}/"}
@@ -119,7 +135,7 @@ def _demonstrate(
         span = f"for {duration:g} s" if duration < math.inf else "until Ctrl-C"
         console.print(f"Sending {len(mix)} streams of IoT traffic {span}")
         traffic = lab.traffic(mix)
-        watch = Watch(controller, policy, duration)
+        watch = Watch(controller, policy, max_age, duration)
         with contextlib.suppress(KeyboardInterrupt):  # the first Ctrl-C only ends the traffic
             _follow(console, controller, watch, addresses)
 

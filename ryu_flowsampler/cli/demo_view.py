@@ -3,60 +3,22 @@
 from __future__ import annotations
 
 import math
-import time
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mininet_topos.controller import Controller
 from mininet_topos.traffic import Count, Pair
+from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.base.text import printable
+from ryu_flowsampler.cli.demo_watch import Watch
 
 _SUMMARY_ROWS = 20
 _SIDE_BY_SIDE_WIDTH = 80
 _MATRIX_WIDTH = 48
-
-
-class Watch:
-    """The controller's latest figures, and each switch's mean load since the traffic began.
-
-    The API's `load` is a mean over the rate window, while its figures for last-hop and poll-all
-    are of the moment. Here all three are means over the same time, so they can be compared.
-    """
-
-    def __init__(self, controller: Controller, policy: str, duration: float) -> None:
-        self.policy, self.duration = printable(policy), duration
-        self.elapsed = 0.0
-        self.pairs: list[dict[str, Any]] = []
-        self._controller = controller
-        self._before = {each["dpid"]: each["entries_read"] for each in self._switches()}
-        self._began = time.monotonic()
-        self._entries: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-
-    def update(self) -> None:
-        switches = self._switches()
-        self.pairs = self._controller.get("/api/v1/matrix")["pairs"]
-        step = time.monotonic() - self._began - self.elapsed
-        self.elapsed += step
-        for each in switches:
-            name = printable(each["name"])
-            self._entries["read"][name] = each["entries_read"] - self._before[each["dpid"]]
-            self._entries["last-hop"][name] += each["last_hop_load"] * step
-            self._entries["poll-all"][name] += each["poll_all_load"] * step
-
-    def loads(self, kind: str = "read") -> dict[str, float]:
-        """Entries a second by switch: those `read`, or those of `last-hop` or `poll-all`."""
-        return {name: entries / self.elapsed for name, entries in self._entries[kind].items()}
-
-    def busiest(self, kind: str = "read") -> float:
-        return max(self.loads(kind).values(), default=0.0)
-
-    def _switches(self) -> list[dict[str, Any]]:
-        return self._controller.get("/api/v1/switches")["switches"]
 
 
 def progress_line(watch: Watch) -> str:
@@ -108,13 +70,36 @@ def summary(
             table.add_column(column, justify="right")
         for kind in ("read", "last-hop", "poll-all"):
             table.add_row(
-                f"{watch.policy} (measured)" if kind == "read" else f"{kind} (same flows)",
+                f"{watch.policy} (measured)" if kind == "read" else f"{kind} (every second)",
                 f"{watch.busiest(kind):.1f}",
                 f"{sum(watch.loads(kind).values()):.1f}",
                 style="bold green" if kind == "read" else None,
             )
-        parts += ["", table]
+        parts += ["", table, "", _control_messages(watch)]
     return Group(*parts)
+
+
+def _control_messages(watch: Watch) -> RenderableType:
+    table = _table(f"Control messages of all switches, over {watch.elapsed:.0f} s", "Purpose")
+    for column in ("Messages/s", "Bytes/s", "Wake-ups/s"):
+        table.add_column(column, justify="right")
+
+    def add(name: str, counts: Floats, style: str | None = None) -> None:
+        messages, size, *wake_ups = counts / watch.elapsed
+        woken = f"{wake_ups[0]:.1f}" if wake_ups else "-"
+        table.add_row(name, f"{messages:.1f}", f"{size:,.0f}", woken, style=style)
+
+    for purpose, counts in watch.ledger.items():
+        add(purpose, counts)
+    total = sum(watch.ledger.values(), np.zeros(3))
+    add(f"{watch.policy}, max_age {watch.max_age:g}", total, "bold green")
+    for seconds in dict.fromkeys((1, watch.max_age)):
+        add(
+            f"poll-all every {seconds:g} s",
+            (total - watch.ledger["reads"])[:2] + watch.dumps / seconds,
+        )
+    note = "poll-all is given the same probes, echoes, rules and packets, and one dump a switch."
+    return Group(table, note)
 
 
 def _estimates(

@@ -202,8 +202,8 @@ class Discovery(NetworkListener):
             return switch.channel is not None
         if self._settings.preference == "nearest" and switch.device.budget != 0:
             return self._rounds % NEAREST_ROUNDS == 0
-        # Any message is proof of life.
-        silent = now - switch.channel.heard_at > MOST_ROUNDS * ROUND_SECONDS / 2
+        # Any message is proof of life, and a switch with links passes their probes up to us.
+        silent = now - switch.channel.heard_at > 1.1 * MOST_ROUNDS * ROUND_SECONDS
         return self._rounds % (MOST_ROUNDS if silent else ROUND_TRIP_ROUNDS) == 0
 
     def _probe_doubted(self, now: float) -> None:

@@ -91,7 +91,9 @@ def _parse(text: str) -> Trace:
         if flow[-1] == len(pairs):
             pairs.append((src, dst))
     size = amounts("bytes") if "bytes" in header else np.full(len(rows), float(PACKET_BYTES))
-    return Trace.of(pairs, amounts("seconds"), np.array(flow), size)
+    # Flows are numbered by name, so that the order of the rows changes no result.
+    order = [places[key] for key in sorted(places)]
+    return Trace.of([pairs[at] for at in order], amounts("seconds"), np.argsort(order)[flow], size)
 
 
 def _find_header(text: str) -> tuple[str, int, dict[str, int]]:

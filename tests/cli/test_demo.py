@@ -64,6 +64,14 @@ def test_the_script_ends_with_the_truth_and_the_saving_in_plain_text(tmp_path):
         policy: float(load) for policy, load in re.findall(r"^(\S+) \(.*\) +(\S+)", output, re.M)
     }
     assert busiest["second-order"] < 3 < 5 < busiest["last-hop"] <= busiest["poll-all"]
+    spent = {
+        name: int(size.replace(",", ""))
+        for name, size in re.findall(r"^(\S.*?) +[\d.]+ +([\d,]+) +[-\d.]+ *$", output, re.M)
+    }
+    purposes = sum(spent[each] for each in ("reads", "discovery", "keep-alive", "rules", "packets"))
+    assert spent["second-order, max_age 10"] == pytest.approx(purposes, abs=3)
+    assert purposes - spent["reads"] < spent["poll-all every 10 s"] < spent["poll-all every 1 s"]
+    assert purposes < spent["poll-all every 1 s"]
 
 
 @pytest.mark.lab

@@ -30,8 +30,8 @@ def simulate(capsys):
 
 def test_last_hop_and_poll_all_give_the_loads_counted_by_hand(simulate, write):
     last, every = simulate("--paths", write(FAN), "--policy", "last-hop,Poll-All")["policies"]
-    assert last["reads"] == last["requests"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 3}
-    assert last["wakes"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 1}
+    assert last["reads"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 3}
+    assert last["wakes"] == last["requests"] == {"s1": 0, "s2": 0, "s3": 0, "s4": 1}
     assert (last["limit"], last["burst"], last["accuracy"]) == (0.75, 3, 1)
     assert last["best_accuracy"] == pytest.approx((0.825 + 0.8 * (3 - 0.825)) / 3)
     assert every["reads"] == {"s1": 1, "s2": 1, "s3": 1, "s4": 3}
@@ -42,9 +42,15 @@ def test_last_hop_and_poll_all_give_the_loads_counted_by_hand(simulate, write):
 def test_the_first_battery_goes_flat_as_the_energy_model_says(simulate, write):
     model = "--battery-joules 864 --idle-milliwatts 1 --wake-millijoules 6 --request-millijoules 1"
     words = ["--paths", write(FAN), "--policy=last-hop", "--epoch=2", "--entry-millijoules=3"]
-    result = simulate(*words, *model.split())
-    assert (result["first_flat"], result["battery_days"]) == ("s4", pytest.approx(1))
-    assert simulate(*words, *model.split(), "--mains=S4")["battery_days"] == pytest.approx(10)
+    words += [*model.split(), "--byte-microjoules=10", "--probe-interval=4"]
+    result = simulate(*words)
+    # A probe is 105 bytes out and 107 in, a host's port gets every fifth, and two echoes are 32.
+    upkeep = [(links * 212 + 105 / 5 + 32) / 4 / 100 for links in (3, 1)]
+    milliwatts = 1 + (6 + 1 + 3 * 3) / 2 + upkeep[0]
+    assert (result["first_flat"], result["battery_days"]) == ("s4", pytest.approx(10 / milliwatts))
+    # The other switches wake only for their probes.
+    milliwatts = 1 + 6 / 4 + upkeep[1]
+    assert simulate(*words, "--mains=S4")["battery_days"] == pytest.approx(10 / milliwatts)
 
 
 def test_balancing_wakes_sensors_that_last_hop_lets_sleep(simulate):

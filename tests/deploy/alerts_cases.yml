@@ -34,7 +34,7 @@ tests:
           - exp_labels: {severity: warning, dpid: "2"}
             exp_annotations: {summary: Switch 2 is disconnected or answers no reads.}
 
-  - name: staleness is judged by the epoch, and never under five seconds
+  - name: staleness is judged by max_age and the epoch, and never under five seconds
     interval: 1m
     input_series:
       - {series: 'flowsampler_matrix_age_seconds{instance="a"}', values: 30x5}
@@ -43,6 +43,12 @@ tests:
       - {series: 'flowsampler_epoch_interval_seconds{instance="slow"}', values: 60x5}
       - {series: 'flowsampler_matrix_age_seconds{instance="fast"}', values: 2x5}
       - {series: 'flowsampler_epoch_interval_seconds{instance="fast"}', values: 0.1x5}
+      - {series: 'flowsampler_matrix_age_seconds{instance="paced"}', values: 30x5}
+      - {series: 'flowsampler_epoch_interval_seconds{instance="paced"}', values: 1x5}
+      - {series: 'flowsampler_max_age_seconds{instance="paced"}', values: 30x5}
+      - {series: 'flowsampler_max_age_seconds{instance="a"}', values: 1x5}
+      - {series: 'flowsampler_max_age_seconds{instance="slow"}', values: 60x5}
+      - {series: 'flowsampler_max_age_seconds{instance="fast"}', values: 0.1x5}
     alert_rule_test:
       - {alertname: FlowsamplerMatrixStale, eval_time: 1m, exp_alerts: []}
       - alertname: FlowsamplerMatrixStale

@@ -14,7 +14,7 @@ from ryu_flowsampler.config import settings
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 CONFIG = DEPLOY / "flowsampler.conf"
-SETTING = re.compile(r"^#(\w+) = ", re.MULTILINE)
+SETTING = re.compile(r"^#?(\w+) = ", re.MULTILINE)
 
 
 def load(path):
@@ -25,8 +25,8 @@ def read_yaml(name):
     return yaml.safe_load((DEPLOY / name).read_text())
 
 
-def test_the_config_file_as_shipped_changes_nothing():
-    assert load(CONFIG) == settings.Settings()
+def test_the_config_file_as_shipped_sets_only_max_age():
+    assert load(CONFIG) == settings.Settings(max_age=30)
 
 
 def test_the_config_file_names_every_setting_of_the_manual():
@@ -39,7 +39,7 @@ def test_the_config_file_names_every_setting_of_the_manual():
 def test_each_commented_setting_is_valid_and_is_the_default_unless_called_an_example(tmp_path):
     text = CONFIG.read_text()
     (tmp_path / "all.conf").write_text(SETTING.sub(r"\1 = ", text))
-    loaded, default = load(tmp_path / "all.conf"), settings.Settings()
+    loaded, default = load(tmp_path / "all.conf"), load(CONFIG)
     changed = {n for n in SETTING.findall(text) if getattr(loaded, n) != getattr(default, n)}
     assert changed == set(re.findall(r"Example:\n#(\w+) = ", text))
 

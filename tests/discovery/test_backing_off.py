@@ -15,6 +15,10 @@ def cut(world, a, b):
     world.wires[a, b].loss = world.wires[b, a].loss = 1
 
 
+def probes_heard(world, since):
+    return [each for each in world.wire.messages(since, "discovery") if each.way == "received"]
+
+
 def seconds_until(world, condition, most):
     began = world.now
     while not condition() and world.now < began + most:
@@ -47,11 +51,7 @@ def test_a_probe_interval_that_is_set_never_backs_off():
     world.run(SETTLED)
     since = world.now
     world.run(30)
-    probes = [
-        each
-        for each in world.wire.log
-        if each[0] > since and each[2:4] == ("received", "discovery")
-    ]
+    probes = probes_heard(world, since)
     assert len(probes) == 20
     assert len(world.wire.sizes(since, "keep-alive")) == 40
 
@@ -62,16 +62,10 @@ def test_traffic_proves_the_links_that_it_crosses():
     world.stream(4, 1, 20)
     world.run(10)
     since = world.now
-    world.run(100)
-    assert not [
-        each
-        for each in world.wire.log
-        if each[0] > since and each[2:4] == ("received", "discovery")
-    ]
+    world.run(130)
+    assert not probes_heard(world, since)
     # Only the switches that are never read need an echo.
-    echoed = {
-        dpid for time, dpid, _, why, _ in world.wire.log if time > since and why == "keep-alive"
-    }
+    echoed = {each.dpid for each in world.wire.messages(since, "keep-alive")}
     assert echoed == {2, 3}
 
 

@@ -49,11 +49,9 @@ def switches(controller):
 
 
 def tally(controller):
-    """Each switch's entries, and its requests without the extra ones."""
-    rows = [row for _, row in sorted(switches(controller).items())]
-    return np.array(
-        [[row["entries_read"], row["requests"] - row["extra_requests"]] for row in rows]
-    )
+    """The policy's reads, and each switch's entries."""
+    entries = [row["entries_read"] for _, row in sorted(switches(controller).items())]
+    return np.array([controller.metric("reads_total", kind="policy"), *entries])
 
 
 def write_devices(path, rows):
@@ -66,9 +64,9 @@ def test_measured_load_agrees_with_the_simulator(start, policy, tmp_path, capsys
     controller = start(policy=policy)
     before = tally(controller)
     wait_epochs(controller, 100)
-    entries, planned = (tally(controller) - before).T
-    # Each flow is read once an epoch, which dates both tallies exactly.
-    epochs = planned.sum() / len(DEMANDS)
+    gained = tally(controller) - before
+    # Each flow is read once an epoch, which dates both tallies.
+    epochs, entries = gained[0] / len(DEMANDS), gained[1:]
     assert 95 <= epochs < 200
 
     paths = [switch_numbers(flow["path"]) for flow in controller.get("/api/v1/flows")["flows"]]

@@ -1,6 +1,7 @@
 """The live page in headless Chromium: on a real lab, and at 1,000 switches on a stand-in."""
 
 import csv
+import re
 import time
 from types import SimpleNamespace
 
@@ -68,6 +69,17 @@ def download(page, folder, name):
     page.find("#csv").click()
     wait_for(lambda: file.exists() and file.stat().st_size, "the download")
     return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines()))
+
+
+@pytest.mark.lab
+def test_it_shows_the_ledger_beside_poll_all(page):
+    def check():
+        lines = page.find("#ledger").text
+        for name in ("reads", "discovery", "keep-alive", "rules", "packets", "poll-all every 0.5"):
+            assert re.search(rf"{name}.*\s+[\d.]+ k?B/s\s+[\d.]+", lines), lines
+        assert re.search(r"relay\s+\d+%", page.find("#awake").text)
+
+    eventually(check)
 
 
 @pytest.mark.lab

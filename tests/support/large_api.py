@@ -54,6 +54,9 @@ class LargeApi:
         graph = mesh()
         loads = {"load": 5, "last_hop_load": 10, "poll_all_load": 40}
         switch = {"connected": True, "responsive": True, "budget": None, "hosts": 1, **loads}
+        switch |= dict.fromkeys(["awake_share", "wake_ups_per_second"], 1)
+        switch |= {"control_messages_per_second": 2, "control_bytes_per_second": 600}
+        control = {"messages_per_second": 2000, "bytes_per_second": 6e5}
         link = {"src_port": 1, "dst_port": 2, "loss": None, "bytes_per_second": 1000}
         flows = [_flow(number) for number in range(5000)]
         self.rows = {
@@ -73,6 +76,8 @@ class LargeApi:
             **{name: len(self.rows[name]) for name in ("switches", "links", "flows")},
             **dict.fromkeys(["overruns", "unreadable_flows"], 0),
             **dict.fromkeys(["epoch_seconds", "max_age_seconds", "fairness", "accuracy"], 1),
+            "max_age_limit_seconds": 1,
+            "control": {**control, "purposes": {"reads": control}, "poll_all": control},
             "mode": "forward",
             "policy": "second-order",
             "domain": None,

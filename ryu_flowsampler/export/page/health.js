@@ -14,7 +14,8 @@ const LABELS = {
 };
 
 /** The FlowsamplerMatrixStale alert draws the same line. */
-const staleAfter = (status) => Math.max(5 * status.epoch_seconds, 5);
+const staleAfter = (status) =>
+  Math.max(status.max_age_limit_seconds + 4 * status.epoch_seconds, 5);
 
 /** The age of a pair with no active flow is the time since it ended, and its figures are final. */
 export const isStale = (row, status) => row.flows !== 0 && row.age_seconds > staleAfter(status);

@@ -5,6 +5,7 @@ import { onThemeChange } from "./colours.js";
 import { byId } from "./dom.js";
 import { showHealth } from "./health.js";
 import { HeatMap } from "./heatmap.js";
+import { showLedger } from "./ledger.js";
 import { Lists } from "./lists.js";
 import { showPicked } from "./picked.js";
 import { poll } from "./poll.js";
@@ -33,6 +34,7 @@ function show() {
   if (snapshot || error) showHealth(snapshot, error, downloadError);
   if (!snapshot) return;
   showTiles(snapshot);
+  showLedger(snapshot);
   showPicked(snapshot);
   for (const view of views) view.show(snapshot);
 }

@@ -58,6 +58,8 @@ export function showTiles({ status, network, at }) {
     `${status.policy} policy`,
     `${status.mode} mode`,
     `${status.epoch_seconds} s epoch`,
+    status.max_age_limit_seconds > status.epoch_seconds &&
+      `max_age ${status.max_age_limit_seconds} s`,
     `up ${format.seconds(status.uptime_seconds)}`,
     status.overruns && format.plural(status.overruns, "overrun"),
   ];

@@ -1,0 +1,126 @@
+"""A tap on the control channels. It shares no code with the controller, and so can check it."""
+
+from __future__ import annotations
+
+import socket
+import struct
+import threading
+import time
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+_LLDP_GROUP = bytes.fromhex("0180c200000e")
+_FEATURES_REPLY = 6
+_ETH_P_IP, _SO_RCVBUFFORCE = 0x0800, 33
+
+
+class Message(NamedTuple):
+    """One OpenFlow message. `way` is `sent` or `received`, as the controller sees it."""
+
+    time: float
+    dpid: int
+    way: str
+    purpose: str
+    data: bytes
+
+
+def purpose(message: bytes) -> str:
+    kind = message[1]
+    if kind == 1 and len(message) >= 20:
+        return purpose(message[12:])
+    if kind in (10, 13):
+        return "discovery" if _LLDP_GROUP in message else "packets"
+    if kind in (18, 19):
+        return "discovery" if message[9] in (0, 13) else "reads"
+    if kind in (2, 3):
+        return "keep-alive"
+    return "rules" if kind in (11, 14, 20, 21) else "discovery"
+
+
+class Tap:
+    """Cuts streams into messages. A stream's number is its dpid, until a handshake names one."""
+
+    def __init__(self) -> None:
+        self._log: list[Message] = []
+        self._partial: dict[tuple[int, str], bytes] = defaultdict(bytes)
+        self._dpids: dict[int, int] = {}
+
+    def feed(self, now: float, stream: int, way: str, data: bytes) -> None:
+        data, start = self._partial[stream, way] + data, 0
+        while len(data) >= start + max(
+            size := int.from_bytes(data[start + 2 : start + 4], "big"), 8
+        ):
+            message, start = data[start : start + size], start + max(size, 8)
+            self._log.append(Message(now, stream, way, purpose(message), message))
+            if message[1] == _FEATURES_REPLY:
+                self._dpids[stream] = int.from_bytes(message[8:16], "big")
+        self._partial[stream, way] = data[start:]
+
+    def messages(self, since: float = 0, *purposes: str) -> list[Message]:
+        """Return the messages from a time on, of these purposes or of all."""
+        return [
+            each._replace(dpid=self._dpids.get(each.dpid, each.dpid))
+            for each in self._log[:]
+            if each.time >= since and (each.purpose in purposes or not purposes)
+        ]
+
+    def sizes(self, since: float = 0, *purposes: str) -> list[int]:
+        return [len(each.data) for each in self.messages(since, *purposes)]
+
+    def times(self, dpid: int, since: float = 0) -> list[float]:
+        return [each.time for each in self.messages(since) if each.dpid == dpid]
+
+    def ledger(self) -> Counter[tuple[int, str, str]]:
+        """Return the counts by dpid, purpose and field of /api/v1/ledger."""
+        counts: Counter[tuple[int, str, str]] = Counter()
+        for each in self.messages():
+            counts[each.dpid, each.purpose, f"messages_{each.way}"] += 1
+            counts[each.dpid, each.purpose, f"bytes_{each.way}"] += len(each.data)
+        return counts
+
+
+class LoopbackTap(Tap):
+    """Captures the TCP connections to one port, on the loopback of the socket's namespace."""
+
+    def __init__(self, capture: socket.socket, port: int) -> None:
+        super().__init__()
+        self._socket, self._port, self._open = capture, port, True
+        # The time and size of each IP packet, with its headers and with the bare acknowledgements.
+        self.packets: list[tuple[float, int]] = []
+        self._next: dict[tuple[int, str], int] = {}
+        capture.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 256 << 20)
+        capture.bind(("lo", _ETH_P_IP))
+        capture.settimeout(0.1)
+        self._thread = threading.Thread(target=self._capture, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._open = False
+        self._thread.join()
+        self._socket.close()
+
+    def _capture(self) -> None:
+        while self._open:
+            try:
+                packet = self._socket.recv(1 << 17)
+            except socket.timeout:
+                continue
+            if packet[9] == socket.IPPROTO_TCP:
+                self._segment(packet[(packet[0] & 15) * 4 :], len(packet))
+
+    def _segment(self, segment: bytes, size: int) -> None:
+        source, target, sequence = struct.unpack_from("!HHI", segment)
+        if self._port not in (source, target):
+            return
+        now, data = time.monotonic(), segment[(segment[12] >> 4) * 4 :]
+        self.packets.append((now, size))
+        key = (target, "sent") if source == self._port else (source, "received")
+        if not data:
+            return
+        # TCP may send a segment again, even on a loopback.
+        repeated = (self._next.get(key, sequence) - sequence) % 2**32
+        if repeated >= 2**31:
+            raise RuntimeError("the tap has missed a packet")
+        if repeated < len(data):
+            self._next[key] = (sequence + len(data)) % 2**32
+            self.feed(now, *key, data[repeated:])
