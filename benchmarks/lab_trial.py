@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
-import numpy as np
-from lone_switch import lone_switch
+from lone_switch import LoneSwitch, lone_switch
 from processes import cpu_seconds, sleep_until
 
 from mininet_topos import graphs, streams
@@ -74,8 +73,9 @@ class Run:
     live_error: float
     settled_error: float
     flow_mods: float
-    # To answer as the busiest switch did, on a switch alone, beyond the cost of waking.
-    busiest_cpu_seconds: float
+    # To answer on a switch alone, beyond the cost of waking: all switches, and the dearest.
+    alone_cpu_seconds: float = 0
+    busiest_cpu_seconds: float = 0
 
 
 def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
@@ -117,14 +117,20 @@ def run_in_lab(network: Network, settings: Mapping[str, object]) -> Run:
             live_error=live_error,
             settled_error=_error(truth, controller),
             flow_mods=len(tap.messages(since, "rules")) / epochs,
-            busiest_cpu_seconds=0,
         )
-        busiest = int(after[int(np.argmax(each("entries_read")))]["dpid"], 16)
-        messages = [each for each in tap.messages() if each.dpid == busiest]
-    return replace(run, busiest_cpu_seconds=_alone(messages, since)) if run.entries else run
+        messages, until = tap.messages(), time.monotonic()
+    read = {each.dpid for each in messages if each.purpose == "reads" and each.time >= since}
+    if not read:
+        return run
+    with lone_switch() as switch:
+        spent = [
+            _alone(switch, [each for each in messages if each.dpid == dpid], since, until)
+            for dpid in read
+        ]
+    return replace(run, alone_cpu_seconds=sum(spent), busiest_cpu_seconds=max(spent))
 
 
-def _alone(messages: list[Message], since: float) -> float:
+def _alone(switch: LoneSwitch, messages: list[Message], since: float, until: float) -> float:
     flow_mods = b"".join(each.data for each in messages if each.data[1] == wire.FLOW_MOD)
     epochs: list[bytes] = []
     latest, replies = 0.0, 0
@@ -134,8 +140,10 @@ def _alone(messages: list[Message], since: float) -> float:
             epochs[-1], latest = epochs[-1] + each.data, each.time
         elif epochs and each.purpose == "reads":
             replies += len(each.data)
-    with lone_switch() as switch:
-        return switch.cpu_seconds(flow_mods, epochs, replies / len(epochs))
+    if not epochs:
+        return 0
+    share = min(len(epochs) * EPOCH / (until - since), 1)
+    return share * switch.cpu_seconds(flow_mods, epochs, replies / len(epochs))
 
 
 def _totals(controller: Controller) -> tuple[int, list[dict[str, Any]]]:

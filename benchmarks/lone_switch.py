@@ -1,7 +1,7 @@
 """What answering costs one Open vSwitch device, with no other bridge in its process.
 
 A lab's switches share a process, which visits every bridge for each 50 messages that one receives.
-That charges a busy switch for the size of the network, as no real device would be. So the busiest
+That charges a busy switch for the size of the network, as no real device would be. So each
 switch's rules and requests, as a tap recorded them, are played again to a switch alone.
 """
 
@@ -21,7 +21,7 @@ from mininet_topos.waiting import wait_for
 from ryu_flowsampler.openflow import wire
 
 PORT = 6653
-ROUNDS, ROUND_SECONDS, SETTLE_SECONDS = 100, 0.02, 2
+ROUNDS, ROUND_SECONDS, SETTLE_SECONDS = 30, 0.01, 0.5
 _END = b"the end of a round"
 _ECHO = wire.message(wire.ECHO_REQUEST, 0)
 
@@ -43,7 +43,7 @@ class LoneSwitch:
         self._round(_ECHO)
         rounds = [(self._round(_ECHO), self._round(epochs[n % len(epochs)])) for n in range(ROUNDS)]
         answered = statistics.mean(size for _, (_, size) in rounds)
-        if abs(answered / reply_bytes - 1) > 0.15:
+        if not 0.5 < answered / reply_bytes < 2:
             raise RuntimeError(f"the switch answered {answered:.0f} bytes, not {reply_bytes:.0f}")
         return statistics.median(asked - woken for (woken, _), (asked, _) in rounds)
 

@@ -54,7 +54,7 @@ def compare(network: Network, policies: list[str]) -> dict[str, Run]:
 def table(runs: dict[str, Run]) -> str:
     head = [
         "Policy", "Requests", "Flow-mods", "Entries", "Busiest", "Control bytes", "Switch CPU",
-        "To answer", "Against poll-all", "Busiest alone", "Matrix error",
+        "To answer", "Against poll-all", "All alone", "Busiest alone", "Matrix error",
     ]  # fmt: skip
     rows = []
     for policy, run in runs.items():
@@ -71,6 +71,7 @@ def table(runs: dict[str, Run]) -> str:
                 f"{run.cpu_seconds * 1e3:.1f} ms",
                 f"{answering * 1e3:.1f} ± {doubt * 1e3:.1f} ms" if reads else "",
                 _verdict(run, runs[POLL_ALL]) if reads and policy != POLL_ALL else "",
+                f"{run.alone_cpu_seconds * 1e3:.2f} ms" if reads else "",
                 f"{run.busiest_cpu_seconds * 1e3:.2f} ms" if reads else "",
                 f"{run.live_error:.2%}, {run.settled_error:.2%}" if reads else "",
             ]

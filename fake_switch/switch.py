@@ -99,6 +99,11 @@ class FakeSwitch(Datapath):
         elif kind not in _IGNORED:
             self._refuse(message, wire.BAD_TYPE)
 
+    def flow_rules(self) -> list[Rule]:
+        """Return the rules that name a destination MAC or a source address."""
+        names = fields.ETH_DST, fields.IPV4_SRC
+        return [r for r in self.tables if any(fields.field(r.match.mask, name) for name in names)]
+
     def set_port(self, number: int, up: bool) -> None:
         reason = 2 if number in self.ports else 0
         self.ports[number] = up

@@ -98,6 +98,24 @@ def mesh(switches: int = 20, gateways: int = 1, seed: int = 0) -> nx.Graph:
     return graph
 
 
+def lowpan(switches: int = 8, gateways: int = 1, seed: int = 0) -> nx.Graph:
+    """A mesh of IEEE 802.15.4-like links: 250 kbit/s, and slower and lossier the longer they are.
+
+    The lab gives each link its `bandwidth`, `delay` and `loss`. A user's own `mn` does not.
+    """
+    graph = mesh(switches, gateways, seed)
+    graph.graph["name"] = f"802.15.4-like mesh of {switches}"
+    lengths = {
+        (a, b): math.dist(graph.nodes[a]["pos"], graph.nodes[b]["pos"]) for a, b in graph.edges
+    }
+    for ends, length in lengths.items():
+        reach = length / max(lengths.values())
+        graph.edges[ends].update(
+            bandwidth=250_000, delay=0.005 + 0.025 * reach, loss=0.15 * reach**2
+        )
+    return graph
+
+
 def topohub(key: str = "sndlib/abilene") -> nx.Graph:
     """A real network from the `topohub` package, such as `sndlib/geant` or `topozoo/Abilene`.
 
@@ -126,6 +144,7 @@ GENERATORS: dict[str, Callable[..., nx.Graph]] = {
     "grid": grid,
     "sensor-tree": sensor_tree,
     "mesh": mesh,
+    "lowpan": lowpan,
     "topohub": topohub,
 }
 

@@ -22,6 +22,7 @@ from mininet_topos.sandbox import PRIVATE, LabError, Sandbox
 from mininet_topos.streams import Stream
 from mininet_topos.tap import LoopbackTap
 from mininet_topos.traffic import Traffic
+from mininet_topos.wiring import NOWHERE, Wiring
 from ryu_flowsampler.base.errors import InputError
 
 Command = Union[str, Sequence[object]]
@@ -32,10 +33,8 @@ HTTP_PORT = 19303
 # Seconds of silence before a switch sends an echo of its own, if it is to be spared.
 QUIET_KEEP_ALIVE = 120
 
-_NOWHERE = "nowhere"  # an interface that stays down, to which lost packets are sent
 
-
-class Lab:
+class Lab(Wiring):
     """Builds `graph` at once, as root. Use it in a `with` block, or call `close`.
 
     Nodes are named as in Mininet: `s3` and `h3`. Nothing of a lab outlives the process that made
@@ -57,12 +56,14 @@ class Lab:
         with contextlib.ExitStack() as cleanup:
             self._sandbox = Sandbox()
             cleanup.callback(self._sandbox.close)
-            self.run(f"ip link add {_NOWHERE} type veth")
+            self.run(f"ip link add {NOWHERE} type veth")
             self.vswitchd_pid = self._start_open_vswitch()
             datapath = "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
             built = self._sandbox.ask((graph, datapath))
             self._host_pids: dict[str, int] = built["pids"]
             self._ports = {(near, far): port for near, far, port in built["ports"]}
+            self._switches, self._shapers, self._cleanup = {f"s{n}" for n in graph}, {}, cleanup
+            self._shape_links()
             self._cleanup = cleanup.pop_all()
 
     def __enter__(self) -> Lab:
@@ -123,6 +124,7 @@ class Lab:
         tls: bool = False,
         page_port: int = 0,
         keep_alive: float | None = None,
+        delay: float = 0,
         env: Mapping[str, str] | None = None,
         cwd: str | os.PathLike | None = None,
     ) -> Controller:
@@ -131,6 +133,7 @@ class Lab:
         The first one gets the default ports inside the lab, and each further one the next ports.
         With `tls`, the command must name its certificates, and Open vSwitch needs `set-ssl`.
         `keep_alive` is the switches' `inactivity_probe` in seconds, which is otherwise 5.
+        `delay` holds up each control message for so many seconds, each way.
         """
         rank = len(self.controllers)
         words = _words(command)
@@ -139,12 +142,17 @@ class Lab:
             words += [f"--ofp-{'ssl' if tls else 'tcp'}-listen-port", str(OPENFLOW_PORT + rank)]
             variables["FLOWSAMPLER_HTTP"] = f"{LOOPBACK}:{HTTP_PORT + rank}"
         own = self.graph.subgraph(self.graph if switches is None else switches)
+        port = OPENFLOW_PORT + rank
+        if delay:
+            relay = Relay(self.socket, port, listener=self.socket(), delay=delay)
+            self._cleanup.callback(relay.close)
+            port = relay.port
         controller = Controller(
             launch=partial(self.popen, words, env={**variables, **(env or {})}, cwd=cwd),
             proc_net=Path(f"/proc/{self._sandbox.pid}/net"),
             switches=sorted(own),
             links=2 * own.number_of_edges(),
-            target=f"{'ssl' if tls else 'tcp'}:{LOOPBACK}:{OPENFLOW_PORT + rank}",
+            target=f"{'ssl' if tls else 'tcp'}:{LOOPBACK}:{port}",
             outer_port=self.expose(HTTP_PORT + rank, page_port),
             token=variables.get("FLOWSAMPLER_HTTP_TOKEN"),
         )
@@ -177,63 +185,19 @@ class Lab:
         """Start sending `streams`, and counting what arrives."""
         streams = list(streams)
         for stream in streams:
-            self._network(stream.src), self._network(stream.dst)
+            for host in (stream.src, stream.dst, *stream.listeners):
+                self._network(host)
         traffic = Traffic(streams, self.hosts, self.socket, seed)
         self._cleanup.callback(traffic.close)
         return traffic
 
-    # Links and faults
-
-    def port(self, switch: str, neighbour: str) -> int:
-        """Return the number of the port of `switch` that leads to a switch or a host."""
-        if (switch, neighbour) not in self._ports:
-            raise InputError(f"there is no link from {switch} to {neighbour}")
-        return self._ports[switch, neighbour]
-
-    def set_loss(self, switch: str, neighbour: str, share: float) -> None:
-        """Drop a random `share` of what `switch` sends to `neighbour`, in that direction only.
-
-        The port stays up, so a share of 1 each way is a link that died silently.
-        """
-        if not 0 <= share <= 1:
-            raise InputError(f"loss must be a share from 0 to 1, not {share}")
-        interface = self._interface(switch, neighbour)
-        table = f"netdev {interface.replace('-', '_')}"
-        script = f"add table {table}; delete table {table}"
-        if share:
-            chance = f"numgen random mod 10000 < {round(share * 10000)}" if share < 1 else ""
-            # Open vSwitch's packet sockets see a frame before the ingress hook would drop it.
-            hook = f'type filter hook egress device "{interface}" priority 0;'
-            script += f"; add table {table}; add chain {table} loss {{ {hook} }}"
-            # `drop` fails the send, and Open vSwitch then gives up the rest of its batch too.
-            script += f"; add rule {table} loss {chance} fwd to {_NOWHERE}"
-        self.run(["nft", script])
-
-    def set_link(self, switch: str, neighbour: str, up: bool) -> None:
-        """Take a link down or bring it up. The ports at both its ends show it."""
-        state = "up" if up else "down"
-        self.run(["ip", "link", "set", self._interface(switch, neighbour), state])
-
-    def move_host(self, host: str, switch: str) -> None:
-        """Unplug a host and plug it into a new port of `switch`. It keeps its addresses."""
-        self._network(host)
-        if switch not in {f"s{n}" for n in self.graph}:
-            raise InputError(f"there is no switch {switch}")
-        old = next(near for near, far in self._ports if far == host)
-        before = self._interface(old, host)
-        port = 1 + max((p for (near, _), p in self._ports.items() if near == switch), default=0)
-        after = f"{switch}-eth{port}"
-        self.run(f"ip link set {before} down")
-        self.run(f"ovs-vsctl del-port {before}")
-        self.run(f"ip link set {before} name {after} up")
-        self.run(
-            f"ovs-vsctl add-port {switch} {after} -- set Interface {after} ofport_request={port}"
-        )
-        del self._ports[old, host], self._ports[host, old]
-        self._ports[switch, host], self._ports[host, switch] = port, 0
-
-    def _interface(self, switch: str, neighbour: str) -> str:
-        return f"{switch}-eth{self.port(switch, neighbour)}"
+    def _shape_links(self) -> None:
+        for a, b, link in self.graph.edges(data=True):
+            for ends in ((f"s{a}", f"s{b}"), (f"s{b}", f"s{a}")):
+                if link.get("delay") or link.get("bandwidth"):
+                    self.set_delay(*ends, link.get("delay", 0), link.get("bandwidth"))
+                if link.get("loss"):
+                    self.set_loss(*ends, link["loss"])
 
     def _network(self, host: str | None) -> str:
         if host is not None and host not in self.hosts:

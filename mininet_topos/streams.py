@@ -27,6 +27,8 @@ class Stream:
     count: int | None = None  # it ends after this many packets
     port: int = 0  # the receiver's port, and the sender's; 0 takes free ones
     dst_address: str | None = None  # for an address other than the receiver's usual one
+    group: str | None = None  # an IPv4 or IPv6 group, or a broadcast address, that `dst` listens to
+    listeners: tuple[str, ...] = ()  # further hosts that listen to the group
 
     def __post_init__(self) -> None:
         for name, least, most in (

@@ -9,7 +9,8 @@ import time
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-_LLDP_GROUP = bytes.fromhex("0180c200000e")
+# The source and the type of the controller's probes.
+_PROBE = bytes.fromhex("02f5a300000088cc")
 _FEATURES_REPLY = 6
 _ETH_P_IP, _SO_RCVBUFFORCE = 0x0800, 33
 
@@ -29,7 +30,7 @@ def purpose(message: bytes) -> str:
     if kind == 1 and len(message) >= 20:
         return purpose(message[12:])
     if kind in (10, 13):
-        return "discovery" if _LLDP_GROUP in message else "packets"
+        return "discovery" if _PROBE in message else "packets"
     if kind in (18, 19):
         return "discovery" if message[9] in (0, 13) else "reads"
     if kind in (2, 3):

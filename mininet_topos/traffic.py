@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ipaddress
 import random
 import selectors
 import socket
@@ -41,21 +42,38 @@ class _Channel:
         self.stream = stream
         self.pair = (
             src.ipv6 if stream.ipv6 else src.ipv4,
-            stream.dst_address or (dst.ipv6 if stream.ipv6 else dst.ipv4),
+            stream.group or stream.dst_address or (dst.ipv6 if stream.ipv6 else dst.ipv4),
         )
-        self.sent = self.received = Count()
+        self.sent = Count()
         self._headers = 14 + (40 if stream.ipv6 else 20) + 8
         self._rng = rng
         # The schedule is kept in bursts, not seconds, so a change of rate acts at once.
         self._until_next = 0.0 if stream.count else rng.random()
         family = socket.AF_INET6 if stream.ipv6 else socket.AF_INET
         self.sender = open_socket(src.name, family, socket.SOCK_DGRAM)
-        self.receiver = open_socket(dst.name, family, socket.SOCK_DGRAM)
-        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 22)
-        for end, address in zip((self.sender, self.receiver), self.pair):
-            end.setblocking(False)
-            end.bind((address, stream.port))
-        self._target = self.receiver.getsockname()
+        self.sender.setblocking(False)
+        self.sender.bind((self.pair[0], stream.port))
+        port = stream.port
+        self.receivers: dict[str, socket.socket] = {}
+        for name in (dst.name, *stream.listeners):
+            receiver = self.receivers[name] = open_socket(name, family, socket.SOCK_DGRAM)
+            receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 22)
+            receiver.setblocking(False)
+            receiver.bind(("" if stream.group else self.pair[1], port))
+            port = receiver.getsockname()[1]
+            if stream.group:
+                _join(receiver, hosts[name], stream.group)
+        if stream.group:
+            self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            self.sender.setsockopt(
+                socket.SOL_SOCKET, socket.SO_BINDTODEVICE, src.interface.encode()
+            )
+        self._target = self.pair[1], port
+        self.heard = dict.fromkeys(self.receivers, Count())
+
+    @property
+    def received(self) -> Count:
+        return self.heard[self.stream.dst]
 
     @property
     def finished(self) -> bool:
@@ -78,14 +96,24 @@ class _Channel:
             return  # the host's link is down or its queue is full, so nothing left it
         self.sent = Count(self.sent.packets + 1, self.sent.bytes + self.stream.size)
 
-    def drain(self) -> None:
-        packets, total = self.received
+    def drain(self, name: str) -> None:
+        packets, total = self.heard[name]
         try:
             while True:
-                total += len(self.receiver.recv(2048)) + self._headers
+                total += len(self.receivers[name].recv(2048)) + self._headers
                 packets += 1
         except BlockingIOError:
-            self.received = Count(packets, total)
+            self.heard[name] = Count(packets, total)
+
+
+def _join(receiver: socket.socket, host: Host, group: str) -> None:
+    address = ipaddress.ip_address(group)
+    if address.version == 6:
+        # Interface 0 leaves the choice to the host, which has only one.
+        receiver.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, address.packed + bytes(4))
+    elif address.is_multicast:
+        request = address.packed + socket.inet_aton(host.ipv4)
+        receiver.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
 
 
 class Traffic:
@@ -114,6 +142,11 @@ class Traffic:
         """What the receiving sockets have got so far."""
         return self._by_pair(lambda channel: channel.received)
 
+    def heard_by(self, host: str) -> dict[Pair, Count]:
+        """What one host has got so far, which for a group may differ from listener to listener."""
+        found = self._by_pair(lambda channel: channel.heard.get(host, Count()))
+        return {pair: count for pair, count in found.items() if count.packets}
+
     @property
     def finished(self) -> bool:
         """Whether every stream has sent its `count`."""
@@ -137,8 +170,8 @@ class Traffic:
         self._open = False
         self._thread.join()
         for channel in self._channels:
-            channel.sender.close()
-            channel.receiver.close()
+            for end in (channel.sender, *channel.receivers.values()):
+                end.close()
 
     def _by_pair(self, count: Callable[[_Channel], Count]) -> dict[Pair, Count]:
         totals: dict[Pair, Count] = {}
@@ -150,13 +183,14 @@ class Traffic:
     def _run(self) -> None:
         with selectors.DefaultSelector() as arrivals:
             for channel in self._channels:
-                arrivals.register(channel.receiver, selectors.EVENT_READ, channel)
+                for name, receiver in channel.receivers.items():
+                    arrivals.register(receiver, selectors.EVENT_READ, (channel, name))
             before = time.monotonic()
             while self._open:
                 time.sleep(_TICK)
                 now = time.monotonic()
                 for key, _ in arrivals.select(0 if self._sending else 0.1):
-                    key.data.drain()
+                    key.data[0].drain(key.data[1])
                     self._last_packet = time.monotonic()
                 if self._sending:
                     for channel in self._channels:

@@ -49,8 +49,8 @@ def test_a_frame_is_parsed_or_refused_and_its_flow_key_can_be_read_back():
             continue
         outcomes.add(packet.is_traffic)
         if packet.is_traffic:
-            fields = packets.match.decode(packets.flow_fields(packet, five_tuple=True))
-            assert packets.from_fields(fields) == packet
+            key = packets.flow_fields(packet, five_tuple=True)
+            assert packets.flow_fields(packets.from_fields(packets.match.decode(key)), True) == key
     assert outcomes == {"refused", True, False}
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fake_switch.frames import udp
+from fake_switch.frames import arp, udp
 from tests.support.model_network import line, ring
 from tests.support.world import World
 
@@ -65,7 +65,7 @@ def test_a_pair_that_gets_a_series_late_is_not_counted_twice():
 
 def test_a_port_past_its_packet_ins_does_not_starve_the_others(caplog):
     world = World(line(3), max_packet_ins=50)
-    noise = udp(world.hosts[1].mac, b"\xff" * 6, "10.0.0.1", "255.255.255.255")
+    noise = arp(1, world.hosts[1].mac, b"\xff" * 6, "10.0.0.1", "10.0.0.1")[:-1] + b"\1\0"
     world.stream(2, 3, 40)
     world.run(4, lambda: world.hosts[1].send(noise, 100))
     assert 150 <= world.hosts[3].heard.count(noise) <= 250

@@ -130,7 +130,7 @@ class Connections:
                 )  # fmt: skip
             if switch.echoed_at >= switch.echo_sent_at or switch.responsive:
                 return
-        if now - max(since, holder.heard_at) > PROOF_SECONDS:
+        if now - max(since, holder.heard_at) > PROOF_SECONDS + 2 * switch.delay:
             reason = f"it is silent, and {channel.peer} has connected with the same dpid"
             self.hang_up(holder, reason, now)
 

@@ -14,6 +14,7 @@ from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.model.flows import PACKETS, FlowTable
+from ryu_flowsampler.model.switches import Link
 
 # A link under a flow of so many packets a second is probed when it has gone unproved this long.
 # A flow of 10 can read as half that, and giving the link up takes another 3 s.
@@ -36,6 +37,8 @@ class Evidence(Table):
     def __init__(self, flows: FlowTable, max_age: float) -> None:
         super().__init__()
         self._flows, self._max_age = flows, max_age
+        # Links whose probes are being lost, and beyond which a flow should be read at once.
+        self.wanted: list[Link] = []
         self._looked_at, self._turn = -math.inf, 0
 
     def link_found(self, index: int, now: float) -> None:
@@ -71,9 +74,9 @@ class Evidence(Table):
         self.busy_until[link[busy]] = now + self._max_age + 2 * BUSY_SECONDS
 
         reading = np.repeat(flows.first[rows] + flows.read_at[rows], length)
-        before, passed = hop < reading, hops.passed_at[reading]
+        before, passed = hop < reading, _latest_after(hops.passed_at[hop], row)
         # What a rule counted before the path changed may have come over other links.
-        proved = before & (passed > flows.routed_at[row])
+        proved = passed > flows.routed_at[row]
         np.maximum.at(self.proved_at, link[proved], passed[proved])
 
         # This rule has seen a packet since the one that was read saw its last, and long enough
@@ -83,3 +86,13 @@ class Evidence(Table):
         sent = np.where(lost, hops.passed_at[hop], -np.inf)
         latest = np.repeat(np.maximum.reduceat(sent, np.cumsum(length) - length), length)
         np.maximum.at(self.doubted_at, link[before], latest[before])
+
+
+def _latest_after(times: Floats, flow: Ints) -> Floats:
+    """Return for each hop the latest of the times of its flow's later hops."""
+    latest, reach = np.append(np.where(flow[1:] == flow[:-1], times[1:], -np.inf), -np.inf), 1
+    # Each pass doubles how far along its path a hop has looked.
+    while (same := flow[reach:] == flow[:-reach]).any():
+        latest[:-reach] = np.maximum(latest[:-reach], np.where(same, latest[reach:], -np.inf))
+        reach *= 2
+    return latest

@@ -1,60 +1,32 @@
-"""Finds links by probing ports, and notices when they die.
+"""Decides which probes to believe, and makes links of them.
 
-A link exists once each end has heard a fresh, signed probe from the other. It dies when a port
-goes down, or when so many probes in a row are lost that no working link would do that.
-
-Probes back off as in Trickle (RFC 6206): a port's interval doubles while nothing changes. Every
-interval is a power of two of one clock's rounds, so a switch's probes come together and it wakes
-once.
+A link exists once each end has heard a signed probe from the other. A port that is heard by
+several others, or only through a bridge, is on a segment. docs/networks.md gives the rules.
 """
 
 from __future__ import annotations
-
-import math
-from dataclasses import dataclass
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.evidence import Evidence
-from ryu_flowsampler.model.network import Network, NetworkListener
-from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.discovery.prober import Hearing, Prober
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Port
+from ryu_flowsampler.openflow import probes
 from ryu_flowsampler.openflow.probes import Probe, Signer
 
-ROUND_SECONDS, MOST_ROUNDS = 2.0, 32
-# A switch that talks anyway is sent an echo this rarely, to keep its round trip up to date.
-ROUND_TRIP_ROUNDS, NEAREST_ROUNDS = 160, 4
-RETRY_SECONDS = 0.25
-# The probes of each retry. A link that loses half its packets loses them all once in 2^40 tries.
-RETRY_BURSTS = (1, 1, 2, 4, 8, 8, 8, 8)
-# A probe that would make a new link must arrive within this many seconds.
+# One probe is believed if it took no longer than this, besides the control channels' delays.
 FRESH_SECONDS = 1.0
-# Both directions must be heard this close together.
-PAIRING_SECONDS = 10.0
+# A slower link must delay so many probes alike, which a replay of a stored probe does not.
+SLOW_PROBES, ALIKE_SHARE, SLOWEST_SECONDS = 4, 0.25, 10.0
 # Frames can leak over a link in the moment before it is found, and must not mark it as a host's.
 SETTLE_SECONDS = 0.25
 HOST_PORT_SECONDS = 60.0
-HOST_PORT_ROUNDS = 5
 
 
-@dataclass
-class _State:
-    """What probing knows about one port."""
-
-    # Its latest probe that was heard, where and when.
-    heard_stamp: float = -math.inf
-    heard_by: Port | None = None
-    heard_at: float = -math.inf
-    sent_at: float = -math.inf
-    retries: int = 0
-    # The rounds between its probes.
-    interval: int = 1
-    former_peer: Port | None = None
-
-
-class Discovery(NetworkListener):
-    """Sends probes and echoes, and adds and removes the network's links by what comes back."""
+class Discovery:
+    """Takes the probes that switches pass up. Segments are looked for only in forward mode."""
 
     def __init__(
         self,
@@ -64,201 +36,116 @@ class Discovery(NetworkListener):
         connections: Connections,
         evidence: Evidence,
         faults: FaultCounters,
+        *,
+        segments: bool,
     ) -> None:
         key = settings.domain_key
         self._signer = Signer(key.encode() if key else secret, settings.domain)
         self._settings, self._network, self._faults = settings, network, faults
-        self._echo, self._evidence = connections.echo, evidence
-        self._backs_off = settings.probe_interval is None
-        self._round_seconds = settings.probe_interval or ROUND_SECONDS
-        self._states: dict[Port, _State] = {}
-        self._urgent: dict[Port, _State] = {}
-        # Links' ports that have been probed, and not yet heard at the far end.
-        self._awaited: dict[Port, _State] = {}
-        self._rounds = 0
-        self._round_due = self._retry_due = -math.inf
-        network.subscribe(self)
-
-    def port_changed(self, port: Port, up: bool, now: float) -> None:
-        if up:
-            self.watch(port, now)
-        else:
-            self._states.pop(port, None)
-            self._urgent.pop(port, None)
-            self._awaited.pop(port, None)
-
-    def switch_ready(self, switch: Switch, now: float) -> None:
-        for port in switch.ports.values():
-            # Its links may have died while it was away.
-            if port.up_since < now:
-                self.watch(port, now)
-
-    def link_found(self, link: Link, now: float) -> None:
-        assert link.dst.link is not None
-        for each in (link, link.dst.link):
-            self._evidence.link_found(each.index, now)
-
-    def link_lost(self, link: Link, now: float) -> None:
-        if state := self._states.get(link.src):
-            state.interval = 1
-
-    def watch(self, port: Port, now: float) -> None:
-        """Start probing a port, eagerly at first."""
-        if port.number <= wire.PORT_MAX:
-            state = self._urgent[port] = self._states.setdefault(port, _State())
-            state.retries, state.interval = 0, 1
-            self._send(port, state, now)
-
-    def tick(self, now: float, epoch_begins: bool) -> None:
-        # A round shares the write of an epoch's reads if one is near, so a switch wakes once.
-        slack = min(self._settings.epoch, self._round_seconds) / 2
-        if now >= self._round_due + (-slack if epoch_begins else slack):
-            self._round_due = now + self._round_seconds
-            self._round(now)
-        if now >= self._retry_due:
-            self._retry_due = now + RETRY_SECONDS
-            self._check_awaited(now)
-            self._retry(now)
-            if self._backs_off:
-                self._probe_doubted(now)
+        self._segments = segments
+        self.prober = Prober(
+            settings, self._signer, network, connections, evidence, faults, segments
+        )
 
     def hear(self, port: Port, frame: bytes, now: float) -> None:
         probe = self._signer.read(frame)
         ours = self._settings.domain or ""
-        if probe is None or port not in self._states:
+        if probe is None or port not in self.prober.states:
             accepted = False
         elif probe.domain == ours:
-            accepted = probe.signed and self._hear_own(port, probe, now)
+            plain = frame.startswith(probes.HEAD)
+            accepted = probe.signed and self._hear_own(port, probe, plain, now)
         else:
             accepted = bool(ours and probe.domain) and self._hear_foreign(port, probe, now)
         if not accepted:
             message = f"refused a probe at {port}: it is forged, replayed or another controller's"
             self._faults.add("refused_probe", now, message)
 
-    def _hear_own(self, port: Port, probe: Probe, now: float) -> bool:
+    def _hear_own(self, port: Port, probe: Probe, plain: bool, now: float) -> bool:
         switch = self._network.switches.get(probe.dpid)
         source = switch.ports.get(probe.port) if switch else None
-        if source is None or source not in self._states:
+        if source is None or source not in self.prober.states:
             return True  # It went down while the probe was on its way.
-        state = self._states[source]
-        if source.link is not None and source.link.dst is port:
-            state.heard_at, state.retries = now, 0
-            self._evidence.proved_at[source.link.index] = now
-            if self._urgent:
-                self._urgent.pop(source, None)
-            return True
-        if source is port or source.link or port.link or probe.sent < state.heard_stamp:
+        state = self.prober.states[source]
+        hearing = state.heard.get(port)
+        if new := hearing is None:
+            if not self._may_reach(source, port, probe, now):
+                return False
+            hearing = state.heard[port] = Hearing(now - probe.sent)
+            self._network.set_reach(source, port, True, now)
+        assert hearing is not None
+        if not hearing.believed and not self._weigh(hearing, source, port, probe, now):
             return False
-        # Where another app floods LLDP, a probe reaches several ports, its neighbour first.
-        repeated = probe.sent == state.heard_stamp and state.heard_by not in (None, port)
-        if repeated or now - probe.sent > FRESH_SECONDS:
-            return False
-        if state.former_peer is not port and (
-            _has_hosts(port, source, now) or _has_hosts(source, port, now)
-        ):
-            return False
-        state.heard_stamp, state.heard_by, state.heard_at = probe.sent, port, now
-        back = self._states[port]
-        if back.heard_by is source and now - back.heard_at < PAIRING_SECONDS:
-            for end, each, peer in ((source, state, port), (port, back, source)):
-                each.former_peer, each.retries, each.heard_at = peer, 0, now
-                self._urgent.pop(end, None)
-            self._network.add_link(source, port, now)
-        elif back.sent_at < now:
-            self.watch(port, now)
+        hearing.plain |= plain
+        self.prober.heard(source, port, now - probe.sent, now)
+
+        back = self.prober.states[port].heard.get(source)
+        if hearing.believed and back is not None and back.believed:
+            self._join(source, port, hearing.plain or back.plain, now)
+        elif new:
+            self.prober.watch(port, now)
+            if not hearing.believed:
+                self.prober.watch(source, now)
+        elif hearing.believed and back is None and not self.prober.is_retrying(port):
+            self._network.report_one_way(source, port)
         return True
 
+    def _may_reach(self, source: Port, port: Port, probe: Probe, now: float) -> bool:
+        state = self.prober.states[source]
+        if source is port or now - probe.sent > SLOWEST_SECONDS:
+            return False
+        # Where another app floods LLDP, a probe reaches several ports, its neighbour first.
+        if not self._segments and (state.heard or port.link):
+            return False
+        if port in state.former_peers or not (
+            _has_hosts(port, source, now) or _has_hosts(source, port, now)
+        ):
+            return True
+        # This makes no link, but the two ports may really be joined, and must not make a loop.
+        self._network.overheard(source, port, now)
+        return False
+
+    @staticmethod
+    def _weigh(hearing: Hearing, source: Port, port: Port, probe: Probe, now: float) -> bool:
+        """Count a probe towards a new link. Return False if it is one that has been seen."""
+        if probe.sent < hearing.stamp:
+            return False
+        taken = now - probe.sent
+        if taken <= FRESH_SECONDS + source.switch.delay + port.switch.delay:
+            hearing.believed = True
+        elif probe.sent > hearing.stamp:
+            alike = abs(taken - hearing.seconds) <= ALIKE_SHARE * taken
+            hearing.slow_probes = hearing.slow_probes + 1 if alike else 1
+            hearing.believed, hearing.seconds = hearing.slow_probes >= SLOW_PROBES, taken
+        hearing.stamp = probe.sent
+        return True
+
+    def _join(self, one: Port, other: Port, plain: bool, now: float) -> None:
+        if other in one.links:
+            if plain and one.links[other].bridged:
+                self._network.mark_plain(one.links[other], now)
+            return
+        for near, far in ((one, other), (other, one)):
+            self.prober.states[near].former_peers.add(far)
+            # A cable has one far end. If that one's switch has gone, it is back under a new dpid.
+            if near.link and near.link.dst.switch.channel is None:
+                self.prober.forget_pair(near, near.link.dst, now)
+        self._network.add_link(one, other, now, bridged=not plain)
+
     def _hear_foreign(self, port: Port, probe: Probe, now: float) -> bool:
-        if port.link or (self._settings.domain_key and not probe.signed):
+        if port.links or (self._settings.domain_key and not probe.signed):
             return False
         if port.border != probe.domain:
             if not probe.signed and _has_hosts(port, port, now):
                 return False
             self._network.set_border(port, probe.domain, now)
         if probe.seeking:
-            self._send(port, self._states[port], now)
+            self.prober.send(port, now)
         return True
-
-    def _round(self, now: float) -> None:
-        self._rounds += 1
-        for switch in self._network.switches.values():
-            if self._needs_echo(switch, now):
-                self._echo(switch, now)
-        for port, state in self._states.items():
-            unclaimed = port.host_heard_at < port.up_since
-            may_be_link = port.link or port.border or state.former_peer or unclaimed
-            if self._rounds % (state.interval * (1 if may_be_link else HOST_PORT_ROUNDS)):
-                continue
-            if self._backs_off:
-                recently = now - state.interval * ROUND_SECONDS / 2
-                state.interval = min(2 * state.interval, MOST_ROUNDS)
-                if port.link and self._evidence.proved_at[port.link.index] > recently:
-                    continue
-            if port.switch.responsive and port not in self._urgent:
-                self._send(port, state, now)
-
-    def _needs_echo(self, switch: Switch, now: float) -> bool:
-        if switch.channel is None or not self._backs_off:
-            return switch.channel is not None
-        if self._settings.preference == "nearest" and switch.device.budget != 0:
-            return self._rounds % NEAREST_ROUNDS == 0
-        # Any message is proof of life, and a switch with links passes their probes up to us.
-        silent = now - switch.channel.heard_at > 1.1 * MOST_ROUNDS * ROUND_SECONDS
-        return self._rounds % (MOST_ROUNDS if silent else ROUND_TRIP_ROUNDS) == 0
-
-    def _probe_doubted(self, now: float) -> None:
-        for index in self._evidence.update(now).tolist():
-            if link := self._network.links.get(index):
-                port = link.src
-                if port not in self._urgent and port not in self._awaited:
-                    self._send(port, self._states[port], now)
-
-    def _check_awaited(self, now: float) -> None:
-        for port, state in list(self._awaited.items()):
-            if port.link is None or state.heard_at >= state.sent_at:
-                del self._awaited[port]
-            elif now - state.sent_at >= 1.5 * RETRY_SECONDS:
-                self._urgent[port] = self._awaited.pop(port)
-
-    def _retry(self, now: float) -> None:
-        probed: set[Switch] = set()
-        for port, state in list(self._urgent.items()):
-            if port not in self._urgent:
-                continue
-            ends = (port.switch, port.link.dst.switch) if port.link else (port.switch,)
-            # Silence counts against a link only while both its switches keep up with us. One lost
-            # probe is common, so the first retry goes without asking them.
-            if state.retries and any(switch.echoed_at < state.sent_at for switch in ends):
-                probed.update(each for each in ends if each.echo_sent_at < state.sent_at)
-            elif state.retries < len(RETRY_BURSTS):
-                for _ in range(RETRY_BURSTS[state.retries] if port.link or state.heard_by else 1):
-                    self._send(port, state, now)
-                state.retries += 1
-                probed.update(ends if state.retries > 1 else ())
-            else:
-                self._give_up(port, now)
-        for switch in probed:
-            self._echo(switch, now)
-
-    def _give_up(self, port: Port, now: float) -> None:
-        for end in (port, port.link.dst) if port.link else (port,):
-            self._urgent.pop(end, None)
-            self._states[end].retries = 0
-            if port.link:
-                self._states[end].heard_by = None
-        if port.link:
-            self._network.remove_link(port.link, now)
-
-    def _send(self, port: Port, state: _State, now: float) -> None:
-        state.sent_at = now
-        if port.link:
-            self._awaited[port] = state
-        seeking = not (port.link or port.border)
-        frame = self._signer.frame(port.switch.dpid, port.number, now, seeking)
-        port.switch.send(wire.packet_out((port.number,), frame))
 
 
 def _has_hosts(port: Port, other: Port, now: float) -> bool:
     """Whether a host has spoken at `port` although `other` was there to be found."""
-    settled = max(port.up_since, other.up_since) + SETTLE_SECONDS
+    on_the_way = port.switch.delay + other.switch.delay
+    settled = max(port.up_since, other.up_since) + SETTLE_SECONDS + on_the_way
     return port.host_heard_at > max(settled, now - HOST_PORT_SECONDS)

@@ -57,20 +57,32 @@ class Matrix:
 
     def settle(self, rows: Ints, now: float) -> None:
         """Move these flows' totals into their pairs for good."""
-        flows = self._flows
+        flows, counted = self._flows, self._flows.counted[rows]
         for pairs, name in self._columns.items():
             pair = getattr(flows, name)[rows]
             for unit in UNITS:
-                np.add.at(pairs.settled[unit], pair, flows.total[unit][rows])
-                np.add.at(pairs.inherited[unit], pair, flows.inherited[unit][rows])
+                np.add.at(pairs.settled[unit], pair, counted * flows.total[unit][rows])
+                np.add.at(pairs.inherited[unit], pair, counted * flows.inherited[unit][rows])
             np.subtract.at(pairs.flows, pair, 1)
             pairs.settled_at[pair] = now
 
-    def add_packet(self, ends: Ends, size: int, now: float) -> None:
-        """Count a packet that the controller delivered itself, and that no last hop will count."""
+    def add_packets(self, ends: Ends, size: int, packets: int, now: float) -> None:
+        """Count packets that the controller delivered itself, and that no last hop will count."""
         for pairs, key in zip(self._columns, _keys(ends)):
-            pairs.add_packet(pairs.row(key, now), size, now)
+            pairs.add_packets(pairs.row(key, now), size, packets, now)
         self._version = -1
+
+    def withdraw(self, flow: Flow, ends: Ends, now: float) -> None:
+        """Stop counting a flow, whose packets are counted under these ends by another."""
+        self._flows.counted[flow.row], self._version = False, -1
+        for (pairs, name), key in zip(self._columns.items(), _keys(ends)):
+            pairs.flows[getattr(self._flows, name)[flow.row]] -= 1
+            row = getattr(self._flows, name)[flow.row] = pairs.row(key, now)
+            pairs.flows[row] += 1
+
+    def drop_if_empty(self, ends: Ends) -> None:
+        for pairs, key in zip(self._columns, _keys(ends)):
+            pairs.drop_if_empty(key)
 
     def rename(self, old: Key, new: Key, now: float) -> None:
         """Move all that a pair of hosts holds, its flows too, to other names."""
@@ -95,7 +107,8 @@ class Matrix:
         since[pair[ending]] = np.maximum(since[pair[ending]], flows.time[ending])
         return Cells(
             totals=self._sum(pairs, pairs.settled, flows.total),
-            rate=np.bincount(pair, rates, size) + pairs.forwarded_rates(now),
+            rate=np.bincount(pair, rates * flows.counted[: len(pair)], size)
+            + pairs.forwarded_rates(now),
             age=np.maximum(now - np.where(count > 0, stalest, since), 0),
             flows=count,
             unreadable=np.bincount(pair[unreadable], minlength=size),
@@ -138,12 +151,13 @@ class Matrix:
         pairs = self._outbound
         rows = np.flatnonzero(pairs.used & ~pairs.lasting)
         rows = rows[np.lexsort((pairs.settled_at[rows], pairs.flows[rows] > 0))]
-        latest = dict(pairs.keys[row] for row in rows.tolist())
-        return list(latest.items())[-limit:]
+        latest = {pairs.keys[row][0]: pairs.keys[row] for row in rows.tolist()}
+        return list(latest.values())[-limit:]
 
     def _sum(self, pairs: Pairs, settled: Floats, live: Floats) -> Floats:
         pair = self._pair_of_flows(pairs)
-        sums = [np.bincount(pair, live[unit, : len(pair)], pairs.size) for unit in UNITS]
+        live = live[:, : len(pair)] * self._flows.counted[: len(pair)]
+        sums = [np.bincount(pair, live[unit], pairs.size) for unit in UNITS]
         return settled[:, : pairs.size] + sums
 
     def _pair_of_flows(self, pairs: Pairs) -> Ints:
@@ -152,12 +166,17 @@ class Matrix:
 
 def _keys(ends: Ends) -> tuple[Key, Key, Key, Key]:
     enters, leaves = ends.src_edge.startswith(DOMAIN), ends.dst_edge.startswith(DOMAIN)
-    inbound = (ends.src, ends.dst_edge) if enters and not leaves else NO_CROSSING
+    # A multicast stream is counted by the domain where it starts.
+    arrives = enters and not leaves and ends.dst_edge != ends.dst
+    inbound = (ends.src, ends.dst_edge) if arrives else NO_CROSSING
     outbound = (ends.src, ends.src_edge) if leaves and not enters else NO_CROSSING
-    return ends[:2], ends[2:], inbound, outbound
+    hosts = (ends.src, ends.dst, str(ends.vlan)) if ends.vlan else ends[:2]
+    return hosts, ends[2:4], inbound, outbound
 
 
 def _spill(key: Key) -> Key:
     """Past a cap, traffic that crosses a border stays apart, or it would be counted twice."""
-    src, dst = (end and (DOMAIN + "other" if end.startswith(DOMAIN) else "other") for end in key)
+    src, dst = (
+        end and (DOMAIN + "other" if end.startswith(DOMAIN) else "other") for end in key[:2]
+    )
     return src, dst

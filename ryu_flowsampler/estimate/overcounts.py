@@ -11,6 +11,7 @@ credited to the table-miss rule, and they are given back to the flows that then 
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -42,6 +43,20 @@ class Burst:
     # Whether a rule has taken such packets over, and what that rule has counted if it was read.
     has_rule: bool = False
     counted: Counts | None = None
+    # The rule's duration at that reading.
+    counted_after: float = 0.0
+
+    def read(self, counts: Counts, duration: float) -> None:
+        """Take a reading of its rule. A second one shows what the rule has really forwarded."""
+        span = duration - self.counted_after
+        if self.counted is None or span <= SETTLE_SECONDS:
+            self.counted, self.counted_after = counts, duration
+            return
+        # A burst is credited whole or not at all, and the first reading may have lagged.
+        pace = (counts[PACKETS] - self.counted[PACKETS]) / span
+        if pace and self.counted[PACKETS] - pace * (self.counted_after - 0.35) < self.packets / 2:
+            self.counted = 0, 0
+        self.counted_after = math.inf
 
     def claims(self) -> tuple[float, float, float]:
         """Return the packets that may have been credited to its rule, the likeliest first.
@@ -102,8 +117,8 @@ class Overcounts(NetworkListener):
         burst.latest = max(burst.latest, now)
         return burst
 
-    def want_read(self, switch: Switch, now: float) -> None:
-        self._due.setdefault(switch, now + 1.2 * SETTLE_SECONDS)
+    def want_read(self, switch: Switch, now: float, wait: float = 1.2 * SETTLE_SECONDS) -> None:
+        self._due.setdefault(switch, now + wait)
 
     def take_due(self, now: float) -> list[Switch]:
         """Return the switches whose table-miss rules should be read now."""

@@ -13,7 +13,8 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS
 
-Key = tuple[str, str]
+# A source and a destination. Hosts in a VLAN have its number after them.
+Key = tuple[str, ...]
 OTHER: Key = ("other", "other")
 # Packets that the controller forwarded are kept for the rate in this many slices of the window.
 SLICES = 10
@@ -76,9 +77,9 @@ class Pairs(Table):
         self.keys[row : row + 1] = [key]
         return row
 
-    def add_packet(self, row: int, size: int, now: float) -> None:
+    def add_packets(self, row: int, size: int, packets: int, now: float) -> None:
         self.settled[BYTES, row] += size
-        self.settled[PACKETS, row] += 1
+        self.settled[PACKETS, row] += packets
         self.settled_at[row] = now
         if not self._forwarded or now - self._forwarded[-1][0] >= self._window / SLICES:
             self._forwarded.append((now, {}))
@@ -90,11 +91,16 @@ class Pairs(Table):
         for began, sizes in self._forwarded:
             if now - began < self._window:
                 rates[list(sizes)] += np.fromiter(sizes.values(), float) / self._window
-        return rates
+        return np.maximum(rates, 0)
 
     def expire(self, before: float) -> None:
         idle = self.used & ~self.lasting & (self.flows == 0) & (self.settled_at < before)
         self._drop(np.flatnonzero(idle))
+
+    def drop_if_empty(self, key: Key) -> None:
+        row = self._rows.get(key)
+        if row is not None and not (self.flows[row] or self.settled[PACKETS, row] > 0):
+            self._drop(np.array([row]))
 
     def merge(self, old: Key, new: Key, now: float) -> tuple[int, int] | None:
         """Move all that a pair holds to another. Return both rows, if the first had one."""

@@ -128,13 +128,16 @@ class Totals:
 
         best = best[~reset[best]]
         rows, run = flow[best], int((asked - self._began) / self._epoch + 1e-6) // self._stride
-        layer = (flows.log_layer[rows] + (flows.log_run[rows] != run)) % self._layers
+        same_run = flows.log_run[rows] == run
+        layer = (flows.log_layer[rows] + ~same_run) % self._layers
+        # A hop's second reading in one run of epochs lengthens the interval of its first.
+        goes_on = same_run & (flows.log_position[layer, rows] == position[best])
         flows.log_layer[rows], flows.log_run[rows] = layer, run
         flows.log_time[layer, rows] = time[best]
         flows.log_total[layer, rows] = flows.total[BYTES][rows]
         flows.log_position[layer, rows] = position[best]
-        flows.log_bytes[layer, rows] = gains[BYTES][best]
-        flows.log_span[layer, rows] = span[best]
+        flows.log_bytes[layer, rows] = gains[BYTES][best] + goes_on * flows.log_bytes[layer, rows]
+        flows.log_span[layer, rows] = span[best] + goes_on * flows.log_span[layer, rows]
 
         if len(resets):
             self._note_resets(hop[resets], position[resets], asked)
@@ -217,6 +220,9 @@ class Totals:
             1, 2 * earlier / (earlier + span)
         )
         on_off = (gain == 0) | (hops.pace[hop] == 0)
+        # An extra reading, soon after another, says too little of the pace to stand alone.
+        kept = np.where(span < 0.8 * self._epoch, earlier, 0) * np.isfinite(hops.pace[hop])
+        gain, span = gain + kept * np.nan_to_num(hops.pace[hop]), span + kept
         hops.pace[hop], hops.span[hop] = np.where(reset, np.nan, gain / span), span
         hops.surprise[hop] = surprise
         # The usual surprise moves by limited steps, so that one change of rate is soon forgotten. A

@@ -29,10 +29,11 @@ def as_json(head: dict[str, Any], name: str, rows: Iterable[dict[str, Any]]) -> 
 
 def matrix_csv(rows: Iterable[dict[str, Any]], by: str) -> Iterator[str]:
     fields = ("src", "dst", *(("src_name", "dst_name") if by == "switch" else ()), *_FIGURES)
+    fields += () if by == "switch" else ("vlan",)
     yield ",".join(fields) + "\r\n"
     for piece in _pieces(rows):
         text = io.StringIO()
-        csv.writer(text).writerows([_inert(row[name]) for name in fields] for row in piece)
+        csv.writer(text).writerows([_inert(row.get(name)) for name in fields] for row in piece)
         yield text.getvalue()
 
 

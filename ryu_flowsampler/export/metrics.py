@@ -64,6 +64,9 @@ class Collector:
         summary, counters = snapshots.summary(), snapshots.counters()
         yield from _matrix(summary, counters)
         yield from _network(summary, snapshots.links(with_traffic=False))
+        ends = {name: name for name in ("src", "src_port", "dst", "dst_port")}
+        about = "A link that works in this direction alone, and so is not used."
+        yield _by_fields("link_one_way_info", about, ends, snapshots.one_way(), "")
         yield from _switches(snapshots.switches())
         yield from _ledger(snapshots.ledger())
         yield from _sampling(summary)

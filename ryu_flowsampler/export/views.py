@@ -16,7 +16,13 @@ from ryu_flowsampler.monitor.snapshot import Row, Snapshots, fairness, figures
 from ryu_flowsampler.openflow.purposes import PURPOSES
 
 # A measured figure is rounded to three decimals, unless it is named here. None leaves it as it is.
-_DECIMALS = {"loss": 4, "round_trip_seconds": 6, "capacity": None, "budget": None}
+_DECIMALS = {
+    "loss": 4,
+    "round_trip_seconds": 6,
+    "delay_seconds": 6,
+    "capacity": None,
+    "budget": None,
+}
 _STATUS = (
     "uptime_seconds", "epochs", "overruns", "links", "hosts", "flows", "unreadable_flows",
     "max_age_seconds", "accuracy", "cost", "caps_reached",
@@ -44,13 +50,17 @@ class Views:
         rate = np.where(cells.unreadable > 0, math.nan, cells.rate)
 
         def admits(row: int) -> bool:
-            return query.admits(*keys[row], "\n".join(names.get(end, "") for end in keys[row]))
+            return query.admits(
+                keys[row][0], keys[row][1], "\n".join(names.get(end, "") for end in keys[row])
+            )
 
         def made(row: int) -> Row:
-            src, dst = keys[row]
-            ends = {"src": src, "dst": dst}
+            src, dst, *vlan = keys[row]
+            ends: Row = {"src": src, "dst": dst}
             if by_switch:
                 ends.update(src_name=names.get(src, src), dst_name=names.get(dst, dst))
+            else:
+                ends["vlan"] = int(vlan[0]) if vlan else None
             counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
             return {**ends, **figures(cells.totals[:, row], rate[row], cells.age[row]), **counts}
 
@@ -62,7 +72,12 @@ class Views:
         def made(row: int) -> Row:
             flow = flows[row]
             transport = zip(("protocol", "src_port", "dst_port"), flow.transport or (None,) * 3)
-            ends = {"id": flow.id, "src": flow.ends.src, "dst": flow.ends.dst}
+            ends = {
+                "id": flow.id,
+                "src": flow.ends.src,
+                "dst": flow.ends.dst,
+                "vlan": flow.ends.vlan,
+            }
             return {**ends, **dict(transport), **describe(row)}
 
         def admits(row: int) -> bool:
@@ -78,7 +93,9 @@ class Views:
 
     def links(self, query: Query) -> Listing:
         listing = _paged("links", self._snapshots.links(with_traffic=True), query)
-        return listing._replace(beside={"borders": self._snapshots.borders()})
+        return listing._replace(
+            beside={"borders": self._snapshots.borders(), "one_way": self._snapshots.one_way()}
+        )
 
     def unattributed(self, query: Query) -> Listing:
         return _paged("rules", self._snapshots.unattributed(), query)

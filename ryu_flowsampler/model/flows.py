@@ -24,12 +24,16 @@ Counts = tuple[float, float]
 
 
 class Ends(NamedTuple):
-    """Whose traffic it is: host addresses, and edge switches or `domain:NAME`."""
+    """Whose traffic it is: host addresses, and edge switches or `domain:NAME`.
+
+    A multicast stream has its group's address as both its destination and its last edge.
+    """
 
     src: str
     dst: str
     src_edge: str
     dst_edge: str
+    vlan: int | None = None
 
 
 class Hop(NamedTuple):
@@ -120,6 +124,8 @@ class FlowTable(Table):
     length: Ints = column(0, np.int64)
     # Active flows are read. One that has ended keeps its rows until its final counts are in.
     active: Flags = column(False)
+    # It is left out of the matrix if a router sends its packets on as another flow.
+    counted: Flags = column(True)
     started: Floats = column(-math.inf)
     # The seconds between its reads.
     interval: Floats = column(0.0, np.float32)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.model.switches import Port, Switch
+from ryu_flowsampler.openflow.packets import Packet
 
 # A host keeps only its newest addresses, so that it cannot fill memory by claiming more.
 MAX_ADDRESSES = 8
@@ -15,15 +17,16 @@ MAX_ADDRESSES = 8
 class Host:
     """A MAC address, the port where it was last heard, and its IP addresses."""
 
-    __slots__ = ("addresses", "heard_at", "mac", "port")
+    __slots__ = ("addresses", "heard_at", "mac", "moved_at", "port")
 
     def __init__(self, mac: bytes, port: Port, now: float) -> None:
         self.mac, self.port, self.heard_at = mac, port, now
+        self.moved_at = -math.inf
         self.addresses: list[bytes] = []
 
 
 class Hosts:
-    """The known hosts, by MAC, by address and by port."""
+    """The known hosts, by MAC, by address and by port. In a VLAN, its number follows each key."""
 
     def __init__(self, limit: int, faults: FaultCounters) -> None:
         self._limit, self._faults = limit, faults
@@ -48,9 +51,9 @@ class Hosts:
             host = self.by_mac[mac] = Host(mac, port, now)
         # Another domain may send by any of its borders; the first one found stays the way there.
         left = None
-        if host.port is not port and not (host.port.border and port.border):
+        if not host.port.is_beside(port):
             self._unplug(host)
-            left, host.port = host.port, port
+            left, host.port, host.moved_at = host.port, port, now
         self._by_port.setdefault(host.port, set()).add(host)
         host.heard_at = now
         return left
@@ -65,6 +68,15 @@ class Hosts:
         host.addresses.append(address)
         if len(host.addresses) > MAX_ADDRESSES:
             del self.by_address[host.addresses.pop(0)]
+
+    def contradict(self, packet: Packet) -> bool:
+        """Whether either of a packet's MACs is known only by other addresses than the packet's."""
+        for mac, address in ((packet.source, packet.src), (packet.destination, packet.dst)):
+            host, claimed = self.by_mac.get(mac), packet.in_vlan(address)
+            alike = [each for each in host.addresses if len(each) == len(claimed)] if host else []
+            if alike and claimed not in alike:
+                return True
+        return False
 
     def clear_port(self, port: Port) -> bool:
         """Forget the hosts at a port, and return whether there were any."""

@@ -11,6 +11,12 @@ from ryu_flowsampler.model.routes import ShortestPaths
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow.packets import IPV6, Packet
 
+# Hosts' ports are probed more often than this.
+OVERHEARD_SECONDS = 400.0
+# A host that has just moved may be only its frames, which have come over a link not yet found.
+MOVED_SECONDS = 5.0
+JOIN_SECONDS = 0.5
+
 
 class NetworkListener:
     """Something that subscribes to a Network. It overrides the events that concern it."""
@@ -30,14 +36,20 @@ class NetworkListener:
     def port_changed(self, port: Port, up: bool, now: float) -> None:
         """A port has come up and leads to no known link, or it has gone down."""
 
+    def port_role_changed(self, port: Port, now: float) -> None:
+        """Where frames may be sent from this port, or taken in at it, has changed."""
+
+    def port_doubted(self, port: Port | None, now: float) -> None:
+        """This port, or with None some port, may lead to another of ours."""
+
     def link_found(self, link: Link, now: float) -> None:
         """This is called for one direction, when both have been added."""
 
     def link_lost(self, link: Link, now: float) -> None:
         """This is called for each direction, when both have been removed."""
 
-    def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
-        """The host with this MAC, or with None every host, is no longer at the port."""
+    def hosts_left(self, port: Port, station: bytes | None, now: float) -> None:
+        """This host, or with None every host, is no longer at the port."""
 
 
 class Network:
@@ -49,6 +61,10 @@ class Network:
         self.by_index: dict[int, Switch] = {}
         self.links: dict[int, Link] = {}
         self.link_failures = 0
+        self.one_way: set[tuple[Port, Port]] = set()
+        # The longest round trip of any switch.
+        self.longest_delay = 0.0
+        self._overhearing: set[Port] = set()
         self.paths = ShortestPaths()
         self.listeners: list[NetworkListener] = []
 
@@ -82,36 +98,126 @@ class Network:
         port = switch.ports[number] if up else switch.ports.pop(number)
         for listener in self.listeners:
             listener.port_changed(port, up, now)
-        if port.link:
-            self.remove_link(port.link, now)
-        elif not up:
+        if not up:
             self._clear_hosts(port, now)
+            for far in list(port.reaches | port.reached_by):
+                self.set_reach(port, far, False, now)
+                self.set_reach(far, port, False, now)
 
-    def add_link(self, one: Port, other: Port, now: float) -> None:
-        links = [Link(a, b, self._link_rows.take()) for a, b in ((one, other), (other, one))]
-        for link in links:
-            self._clear_hosts(link.src, now)
-            link.src.link, link.src.border, link.src.host_heard_at = link, None, -math.inf
-            self.links[link.index] = link
-            self.paths.add(link)
-        LOG.info("link found between %s and %s", one, other)
+    def set_reach(self, source: Port, port: Port, reaches: bool, now: float) -> None:
+        """Say whether what `source` sends comes in at `port`."""
+        if reaches:
+            source.reaches.add(port)
+            port.reached_by.add(source)
+        else:
+            source.reaches.discard(port)
+            port.reached_by.discard(source)
+            self.one_way.discard((source, port))
+            if port in source.links:
+                self._remove_link(source.links[port], now)
+        for each in (source, port):
+            self._tell_role(each, now)
+
+    def report_one_way(self, source: Port, port: Port) -> None:
+        if (source, port) not in self.one_way:
+            self.one_way.add((source, port))
+            LOG.warning("the link from %s to %s is one-way, and is not used", source, port)
+
+    def overheard(self, source: Port, port: Port, now: float) -> None:
+        new = source not in port.overhears
+        port.overhears[source] = now
+        self._overhearing.add(port)
+        if new:
+            self._tell_role(port, now)
+
+    def set_reflects(self, port: Port, reflects: bool, now: float) -> None:
+        if port.reflects is not reflects:
+            port.reflects = reflects
+            self._tell_role(port, now)
+
+    def doubt(self, port: Port | None, now: float) -> None:
         for listener in self.listeners:
-            listener.link_found(links[0], now)
+            listener.port_doubted(port, now)
 
-    def remove_link(self, link: Link, now: float) -> None:
-        assert link.dst.link is not None
-        links = link, link.dst.link
+    def sweep(self, now: float) -> None:
+        self.longest_delay = max((each.delay for each in self.switches.values()), default=0)
+        for port in list(self._overhearing):
+            fresh = {p: at for p, at in port.overhears.items() if now - at < OVERHEARD_SECONDS}
+            if len(fresh) < len(port.overhears):
+                port.overhears = fresh
+                self._tell_role(port, now)
+            if not fresh:
+                self._overhearing.remove(port)
+
+    def add_link(self, one: Port, other: Port, now: float, *, bridged: bool = False) -> None:
+        pairs = (one, other), (other, one)
+        link, back = (Link(a, b, self._link_rows.take(), bridged) for a, b in pairs)
+        link.reverse, back.reverse = back, link
+        self.one_way.difference_update(pairs)
+        for each in (link, back):
+            each.src.links[each.dst] = self.links[each.index] = each
+            each.src.border = None
+        LOG.info("link found between %s and %s", one, other)
+        self._classify(link, now)
+        for listener in self.listeners:
+            listener.link_found(link, now)
+
+    def mark_plain(self, link: Link, now: float) -> None:
+        link.bridged = link.reverse.bridged = False
+        self._classify(link, now)
+
+    def mark_hosted(self, link: Link, now: float) -> None:
+        link.hosted = link.reverse.hosted = True
+        self._classify(link, now)
+
+    def _remove_link(self, link: Link, now: float) -> None:
         self.link_failures += 1
         LOG.warning("link lost between %s and %s", link.src, link.dst)
-        for each in links:
-            each.src.link = None
-            del self.links[each.index]
-            self.paths.remove(each)
-        for each in links:
+        for each in (link, link.reverse):
+            del each.src.links[each.dst], self.links[each.index]
+            self._set_routed(each, False)
+        self._classify(link, now)
+        for each in (link, link.reverse):
             # The upper layers go first here too, to move their flows while the row still stands.
             for listener in reversed(self.listeners):
                 listener.link_lost(each, now)
             self._link_rows.release(each.index)
+
+    def _classify(self, link: Link, now: float) -> None:
+        """Work out again, around a link that has changed, which ports are cables' ends."""
+        ports = list({each: None for end in (link.src, link.dst) for each in (end, *end.links)})
+        if any(port.shared and port.host_heard_at > -math.inf for port in ports):
+            for each in (each for port in ports for each in port.links.values()):
+                each.hosted = each.reverse.hosted = True
+        before = [(port.link, port.shared, port.standby) for port in ports]
+        for port in ports:
+            own = list(port.links.values())
+            port.shared = len(own) > 1 or any(
+                e.bridged or e.hosted or len(e.dst.links) > 1 for e in own
+            )
+            port.link = own[0] if own and not port.shared else None
+            port.standby = port.shared and any(
+                far.switch is port.switch and far.number < port.number for far in port.links
+            )
+        for port in ports:
+            for each in port.links.values():
+                for way in (each, each.reverse):
+                    self._set_routed(way, not (way.src.standby or way.dst.standby))
+        for port, old in zip(ports, before):
+            if port.link and port.link is not old[0]:
+                self._clear_hosts(port, now)
+                port.host_heard_at = -math.inf
+            if (port.link, port.shared, port.standby) != old:
+                self._tell_role(port, now)
+
+    def _set_routed(self, link: Link, routed: bool) -> None:
+        if link.routed != routed:
+            link.routed = routed
+            (self.paths.add if routed else self.paths.remove)(link)
+
+    def _tell_role(self, port: Port, now: float) -> None:
+        for listener in self.listeners:
+            listener.port_role_changed(port, now)
 
     def set_border(self, port: Port, domain: str, now: float) -> None:
         self._clear_hosts(port, now)
@@ -120,20 +226,27 @@ class Network:
 
     def hear_host(self, port: Port, packet: Packet, now: float) -> bool:
         """Learn from a frame at an edge port. Return False if it cannot have started there."""
-        known = self.hosts.port_of(packet.src_mac)
+        station = packet.source
+        known = self.hosts.port_of(station)
         if port.border and known and not known.border and not packet.resolves:
             return False  # Another domain has flooded our own host's packet back to us.
-        # A Linux switch's own interfaces send IPv6 multicast, so that alone proves no host.
-        if not (packet.kind == IPV6 and packet.multicast):
-            port.host_heard_at = now
-        if left := self.hosts.learn(packet.src_mac, port, now):
+        if known and known.shared and now - port.up_since < JOIN_SECONDS + 2 * port.switch.delay:
+            # A new port that hears a segment's host is most likely joining that segment.
+            return known.is_beside(port)
+        if left := self.hosts.learn(station, port, now):
+            self.doubt(port, now)
             for listener in self.listeners:
-                listener.hosts_left(left, packet.src_mac, now)
+                listener.hosts_left(left, station, now)
+        host = self.hosts.by_mac.get(station)
+        # A Linux switch's own interfaces send IPv6 multicast, so that alone proves no host.
+        proves = not (packet.kind == IPV6 and packet.multicast)
+        if proves and not (host and now - host.moved_at < MOVED_SECONDS):
+            port.host_heard_at = now
         if packet.claimed:
-            self.hosts.claim(packet.src_mac, packet.claimed)
+            self.hosts.claim(station, packet.in_vlan(packet.claimed))
         return True
 
     def _clear_hosts(self, port: Port, now: float) -> None:
-        if self.hosts.clear_port(port) or port.host_heard_at >= port.up_since:
+        if self.hosts.clear_port(port) or port.shared or port.host_heard_at >= port.up_since:
             for listener in self.listeners:
                 listener.hosts_left(port, None, now)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 
-from ryu_flowsampler.model.switches import Link, Switch
+from ryu_flowsampler.model.switches import Link, Port, Switch
 
 FAR = 0xFFFF
 
@@ -37,7 +37,42 @@ class ShortestPaths:
         self._out += [[] for _ in range(switches - len(self._out))]
 
     def path(self, source: Switch, target: Switch) -> list[Link] | None:
-        """Return the links of a shortest path whose inner switches are all ready."""
+        """Return the links of a shortest path whose inner switches are all ready.
+
+        A bridge knows each MAC at one port. So a path enters a segment at the member nearest its
+        source and leaves at the one nearest its target, and ties go the same way in every path.
+        """
+        links = self._any_path(source, target)
+        shared = next((link for link in links or () if link.src.shared), None)
+        if shared is None:
+            return links
+        enters, leaves = (self.nearest_member(shared.src, end) for end in (source, target))
+        if leaves not in enters.links or not enters.links[leaves].routed:
+            return links
+        before, after = self.path(source, enters.switch), self.path(leaves.switch, target)
+        if before is None or after is None or len(before) + len(after) >= len(links or ()):
+            return links
+        return [*before, enters.links[leaves], *after]
+
+    def nearest_member(self, port: Port, switch: Switch) -> Port:
+        """Return the port of a segment by which frames from a switch enter it."""
+
+        def remoteness(member: Port) -> tuple[int, int]:
+            links = self._any_path(member.switch, switch) if member.switch.ready else None
+            return FAR if links is None or member.standby else len(links), member.switch.dpid
+
+        return min(port.members(), key=remoteness)
+
+    def attach(self, source: Port, target: Port) -> tuple[Port, Port]:
+        """Return the ports that join hosts behind these two, which may be on segments."""
+        if source.shared and target.shared:
+            source = min(source.members(), key=lambda each: (each.standby, each.switch.dpid))
+            target = self.nearest_member(target, source.switch)
+        if source.shared:
+            source = self.nearest_member(source, target.switch)
+        return source, self.nearest_member(target, source.switch) if target.shared else target
+
+    def _any_path(self, source: Switch, target: Switch) -> list[Link] | None:
         if target in self._distances:
             cached = self._distances[target]
             if cached[source.index] == FAR:

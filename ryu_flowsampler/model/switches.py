@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 
 from ryu_flowsampler.base.text import dpid_text
 from ryu_flowsampler.config.devices import Device
@@ -42,18 +43,62 @@ class Channel:
         self.send(b"")
 
 
+class FrameKind(IntEnum):
+    """Each kind has its own `max_packet_ins`, so that a flood of one starves no other."""
+
+    PROBE = 0
+    RESOLUTION = 1
+    MULTICAST = 2
+    UNLOCATED = 3
+    UNICAST = 4
+
+
 class Port:
     """A port that is up. One that goes down and comes back is a new Port."""
 
     def __init__(self, switch: Switch, number: int, now: float) -> None:
         self.switch, self.number = switch, number
         self.up_since = now
+        # The ports that hear its probes, and those whose probes it hears. It has a link to each
+        # that is in both.
+        self.reaches: set[Port] = set()
+        self.reached_by: set[Port] = set()
+        self.links: dict[Port, Link] = {}
+        # It is either one end of a cable, with this link, or `shared` with the others of a segment.
         self.link: Link | None = None
+        self.shared = False
+        # Its switch has a port with a lower number on the same segment, which is used in its place.
+        self.standby = False
+        # Ports whose probes it has heard, and when, although those could not be trusted for a link.
+        self.overhears: dict[Port, float] = {}
+        # Whether its hosts reach each other only through the switch, if that is known.
+        self.reflects: bool | None = None
         # The name of the other controller's domain that it leads to.
         self.border: str | None = None
         self.host_heard_at = -math.inf
-        self.packet_ins = 0
+        # This second's packet-ins by kind, and the kind of the one that is being handled.
+        self.packet_ins, self.latest_kind = [0] * len(FrameKind), FrameKind.UNICAST
         self.packet_ins_since = now
+
+    @property
+    def faces_hosts(self) -> bool:
+        """Whether hosts may be behind it: it is no cable's end, even one that works one way."""
+        return not self.standby if self.shared else not (self.reaches or self.reached_by)
+
+    def members(self) -> list[Port]:
+        """Return the ports of its segment, or just itself."""
+        return [self, *self.links] if self.shared else [self]
+
+    def is_beside(self, other: Port) -> bool:
+        """Whether a host that is heard at both has not moved."""
+        on_one_segment = self.shared and other in self.links
+        return self is other or on_one_segment or bool(self.border and other.border)
+
+    def takes_floods_from(self, origin: Port) -> bool:
+        """Whether a frame that came in at `origin` may be sent out here, and cannot come back."""
+        if not self.faces_hosts or self is origin or self in origin.links:
+            return False
+        return self not in origin.overhears and not (self.border and self.border == origin.border)
 
     @property
     def edge(self) -> str:
@@ -67,10 +112,18 @@ class Port:
 class Link:
     """One direction of a link. `index` is its row in the loss table."""
 
-    __slots__ = ("dst", "index", "src")
+    __slots__ = ("bridged", "delay", "dst", "hosted", "index", "reverse", "routed", "src")
+    reverse: Link
 
-    def __init__(self, src: Port, dst: Port, index: int) -> None:
+    def __init__(self, src: Port, dst: Port, index: int, bridged: bool = False) -> None:
         self.src, self.dst, self.index = src, dst, index
+        # Only probes that a plain bridge passes on have crossed it.
+        self.bridged = bridged
+        # Hosts have been heard on it, so it is a hub's even if it joins only two ports.
+        self.hosted = False
+        # Paths may use it, because neither end is on standby.
+        self.routed = False
+        self.delay = 0.0
 
 
 class Switch:
@@ -94,6 +147,11 @@ class Switch:
     @property
     def name(self) -> str:
         return self.device.name or self.own_name or self.label
+
+    @property
+    def delay(self) -> float:
+        """Its round trip, or 0 until that is known."""
+        return self.round_trip if self.round_trip > 0 else 0
 
     def send(self, data: bytes | memoryview) -> None:
         if self.channel is not None:

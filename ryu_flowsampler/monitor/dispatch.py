@@ -15,7 +15,8 @@ from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.links import Discovery
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.account import RECEIVED
-from ryu_flowsampler.model.switches import Channel, Port, Switch
+from ryu_flowsampler.model.hosts import Hosts
+from ryu_flowsampler.model.switches import Channel, FrameKind, Port, Switch
 from ryu_flowsampler.openflow import messages, packets, probes, wire
 from ryu_flowsampler.openflow.purposes import READS, purpose_of
 from ryu_flowsampler.openflow.wire import Malformed
@@ -35,6 +36,7 @@ class Dispatcher:
     def __init__(
         self,
         settings: Settings,
+        hosts: Hosts,
         connections: Connections,
         requests: Requests,
         discovery: Discovery,
@@ -43,13 +45,13 @@ class Dispatcher:
         sources: Sequence[FlowSource],
         faults: FaultCounters,
         *,
-        pads_frames: bool,
+        observes: bool,
         shared: bool,
     ) -> None:
         self._connections, self._requests, self._discovery = connections, requests, discovery
         self._reads, self._overcounts, self._sources = reads, overcounts, sources
         self._faults, self._max_packet_ins = faults, settings.max_packet_ins
-        self._pads_frames, self._shared = pads_frames, shared
+        self._hosts, self._observes, self._shared = hosts, observes, shared
         self.packet_ins = 0
 
     def receive(self, channel: Channel, data: bytes, now: float) -> bytes:
@@ -149,33 +151,50 @@ class Dispatcher:
         size = message[12] << 8 | message[13]
         if message[14] == wire.NO_MATCH or message[16:24] == _MISS_COOKIE:
             self._overcounts.table_miss(switch, size, now)
-        port, is_probe = switch.ports.get(number), frame.startswith(probes.HEAD)
-        if is_probe:
-            if port is not None and (port.link or self._admit(port, now)):
+        port = switch.ports.get(number)
+        if frame.startswith(probes.MARK, 6):
+            if port is not None and (port.links or self._admit(port, FrameKind.PROBE, now)):
                 self._discovery.hear(port, frame, now)
             return False
         self.packet_ins += 1
-        if port is None or not self._admit(port, now):
+        if port is None:
             return True
         try:
-            if len(frame) > wire.MAX_FRAME:
-                raise Malformed("a frame is too long to send on")
-            if self._pads_frames:
-                frame = frame.ljust(size, b"\0")  # Another app may have asked for only the headers.
-            packet = packets.parse(frame)
+            packet = self._parse(frame, size)
         except Malformed as error:
-            self._faults.add("malformed_packet", now, f"dropped a packet at {port}: {error}")
+            if self._admit(port, FrameKind.MULTICAST, now):
+                self._faults.add("malformed_packet", now, f"dropped a packet at {port}: {error}")
             return True
-        if packet.kind != packets.LLDP and not (frame[:5] == _LINK_LOCAL and frame[5] < 16):
+        link_local = packet.kind == packets.LLDP or (frame[:5] == _LINK_LOCAL and frame[5] < 16)
+        if not link_local and self._admit(port, self._kind_of(packet), now):
+            frame = frame.ljust(size, b"\0") if self._observes else frame
             for source in self._sources:
                 source.packet_in(port, packet, frame, now)
         return True
 
-    def _admit(self, port: Port, now: float) -> bool:
+    def _parse(self, frame: bytes, size: int) -> packets.Packet:
+        if len(frame) > wire.MAX_FRAME:
+            raise Malformed("a frame is too long to send on")
+        if not self._observes:
+            return packets.parse(frame)
+        # Another app may have asked for only the headers, and its rules say what a VLAN means.
+        packet = packets.parse(frame.ljust(size, b"\0"))
+        return packet._replace(tags=b"") if packet.tags else packet
+
+    def _kind_of(self, packet: packets.Packet) -> FrameKind:
+        if packet.resolves:
+            return FrameKind.RESOLUTION
+        if packet.multicast:
+            return FrameKind.MULTICAST
+        known = packet.destination in self._hosts.by_mac
+        return FrameKind.UNICAST if known else FrameKind.UNLOCATED
+
+    def _admit(self, port: Port, kind: FrameKind, now: float) -> bool:
         if now - port.packet_ins_since >= 1:
-            port.packet_ins, port.packet_ins_since = 0, now
-        port.packet_ins += 1
-        if port.packet_ins > self._max_packet_ins:
+            port.packet_ins, port.packet_ins_since = [0] * len(FrameKind), now
+        port.packet_ins[kind] += 1
+        port.latest_kind = kind
+        if port.packet_ins[kind] > self._max_packet_ins:
             self._faults.cap("max_packet_ins", now, str(port))
             return False
         return True

@@ -68,9 +68,17 @@ class Monitor:
         overcounts = self._overcounts = Overcounts()
         mirror = Mirror(settings.max_rules, faults)
 
-        evidence = Evidence(flows, settings.longest_interval)
-        discovery = Discovery(settings, secret, network, self.connections, evidence, faults)
-        self._discovery = discovery
+        evidence = self._evidence = Evidence(flows, settings.longest_interval)
+        discovery = Discovery(
+            settings,
+            secret,
+            network,
+            self.connections,
+            evidence,
+            faults,
+            segments=mode != "observe",
+        )
+        self._prober = discovery.prober
         sampler = self.sampler = Sampler(settings, policy, network, flows, loss)
         reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
         table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
@@ -83,7 +91,7 @@ class Monitor:
         self.sources: list[FlowSource]
         if mode == "observe":
             self.observer = Observer(
-                settings, network, discovery, mirror, tracker, poller, overcounts, faults
+                settings, network, self._prober, mirror, tracker, poller, overcounts, faults
             )
             self.announcer = Announcer(network, mirror, self.observer.tracer, table_reads, faults)
             self.sources = [self.announcer, self.observer]
@@ -92,8 +100,8 @@ class Monitor:
             seed = hashlib.sha256(b"driver" + secret).digest()
             self.sources = [Forwarder(settings, seed, network, tracker, poller, overcounts, faults)]
         self.dispatcher = Dispatcher(
-            settings, self.connections, requests, discovery, reads, overcounts, self.sources,
-            faults, pads_frames=mode == "observe", shared=shared,
+            settings, network.hosts, self.connections, requests, discovery, reads, overcounts,
+            self.sources, faults, observes=mode == "observe", shared=shared,
         )  # fmt: skip
 
         self.ledger = Ledger(network, now)
@@ -120,7 +128,9 @@ class Monitor:
             source.tick(now)
         if epoch_begins:
             self._run_epoch(now)
-        self._discovery.tick(now, epoch_begins)
+        self._prober.tick(now, epoch_begins)
+        while self._evidence.wanted:
+            self._poller.read_beyond(self._evidence.wanted.pop(), now)
         self.connections.tick(now)
         if now - self._swept_at >= SWEEP_SECONDS:
             self._sweep(now)
@@ -145,6 +155,7 @@ class Monitor:
     def _sweep(self, now: float) -> None:
         self._swept_at, settings = now, self.settings
         self.connections.expire(now)
+        self.network.sweep(now)
         self.ledger.mark(now)
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))

@@ -18,7 +18,7 @@ from ryu_flowsampler.estimate.matrix import NO_CROSSING, Cells
 from ryu_flowsampler.estimate.pairs import Key
 from ryu_flowsampler.estimate.rates import byte_rates
 from ryu_flowsampler.model.flows import BYTES, Flow
-from ryu_flowsampler.model.switches import DOMAIN
+from ryu_flowsampler.model.switches import DOMAIN, Port
 from ryu_flowsampler.monitor import control_cost
 from ryu_flowsampler.monitor.monitor import Monitor
 
@@ -82,6 +82,7 @@ class Snapshots:
             rows, objects, rate = table.active_rows(), table.objects.copy(), self._flow_rates()
             rate[monitor.sampler.scheduler.unreadable()] = math.nan
             age, interval = np.maximum(self._clock() - table.time, 0), table.interval.copy()
+            counted = table.counted.copy()
             labels = {index: each.label for index, each in monitor.network.by_index.items()}
             total, first, length, read_at, switch, reads = map(
                 np.copy,
@@ -104,6 +105,7 @@ class Snapshots:
                 "path": path,
                 "reads": [counts.get(label, 0) for label in path],
                 "read_at": own[read_at[row]] if read_at[row] >= 0 else None,
+                "counted": bool(counted[row]),
                 "interval_seconds": float(interval[row]),
                 "readable": not math.isnan(rate[row]),
                 **figures(total[:, row], rate[row], age[row]),
@@ -157,16 +159,19 @@ class Snapshots:
             links = list(monitor.network.links.values())
         return [
             {
-                "src": link.src.switch.label,
-                "src_port": link.src.number,
-                "dst": link.dst.switch.label,
-                "dst_port": link.dst.number,
+                **_ends(link.src, link.dst),
+                "shared": link.src.shared,
+                "delay_seconds": link.delay,
                 "loss": lost[link.index],
                 "bytes_per_second": float(traffic[link.index]),
                 "flows": int(flows[link.index]),
             }
             for link in sorted(links, key=lambda link: (link.src.switch.dpid, link.src.number))
         ]
+
+    def one_way(self) -> list[Row]:
+        with self._lock:
+            return sorted((_ends(*each) for each in self._monitor.network.one_way), key=str)
 
     def borders(self) -> list[Row]:
         with self._lock:
@@ -195,8 +200,9 @@ class Snapshots:
 
     def bytes_per_second(self) -> float:
         with self._lock:
+            flows = self._monitor.flows
             forwarded = self._monitor.matrix.by_edge.forwarded_rates(self._clock())
-            return float(self._flow_rates().sum() + forwarded.sum())
+            return float(self._flow_rates()[flows.counted[: flows.size]].sum() + forwarded.sum())
 
     def summary(self) -> Row:
         """Return the figures that are of the controller as a whole."""
@@ -253,6 +259,15 @@ class Snapshots:
     def _active_rows(self) -> list[Ints]:
         rows = self._monitor.flows.active_rows()
         return [rows[piece] for piece in pieces(len(rows))]
+
+
+def _ends(src: Port, dst: Port) -> Row:
+    return {
+        "src": src.switch.label,
+        "src_port": src.number,
+        "dst": dst.switch.label,
+        "dst_port": dst.number,
+    }
 
 
 def figures(totals: np.ndarray, rate: float, age: float) -> Row:

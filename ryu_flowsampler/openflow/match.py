@@ -9,6 +9,7 @@ from ryu_flowsampler.openflow.wire import Malformed
 # A field is named by its class and number together, as they stand in its header.
 _BASIC = 0x8000 << 7
 IN_PORT, ETH_DST, ETH_SRC, ETH_TYPE = _BASIC, _BASIC | 3, _BASIC | 4, _BASIC | 5
+VLAN_VID = _BASIC | 6
 IP_PROTO, IPV4_SRC, IPV4_DST = _BASIC | 10, _BASIC | 11, _BASIC | 12
 IPV6_SRC, IPV6_DST, ICMPV6_TYPE = _BASIC | 26, _BASIC | 27, _BASIC | 29
 # The source and destination port fields of TCP, UDP and SCTP, by protocol number.
@@ -27,6 +28,10 @@ _IN_PORT_HEAD = (IN_PORT << 1).to_bytes(3, "big")
 
 def field(name: int, value: bytes) -> bytes:
     return (name << 9 | len(value)).to_bytes(4, "big") + value
+
+
+def masked(name: int, value: bytes, mask: bytes) -> bytes:
+    return (name << 9 | 0x100 | 2 * len(value)).to_bytes(4, "big") + value + mask
 
 
 def encode(fields: bytes) -> bytes:

@@ -12,6 +12,12 @@ from ryu_flowsampler.openflow.wire import Malformed
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
+# What switches give as the type of an IEEE 802.3 frame, whose type field is a length.
+NO_TYPE, _LEAST_TYPE = 0x05FF, 0x0600
+_SNAP_OF_ETHERNET = bytes.fromhex("aaaa03000000")
+# The loopback protocol, which every host ignores.
+_LOOPBACK = 0x9000
+_IGMP, _ICMPV6_MANAGEMENT = 2, range(130, 144)
 _VLAN_TAGS = (0x8100, 0x88A8)
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _AUTHENTICATION, _OPTIONS = 0, 43, 44, 51, 60
 _SHORT = struct.Struct("!H")
@@ -27,6 +33,11 @@ class Packet(NamedTuple):
     dst: bytes = b""
     protocol: int = 0
     ports: bytes = bytes(4)
+    # Its VLAN tags as they stand in the frame, the outermost first.
+    tags: bytes = b""
+    ttl: int = 0
+    # It joins or leaves a group, or looks for a router.
+    manages: bool = False
     # In ARP and neighbour discovery: the address that is sought, and the one that is claimed.
     resolves: bool = False
     sought: bytes = b""
@@ -38,8 +49,38 @@ class Packet(NamedTuple):
 
     @property
     def is_traffic(self) -> bool:
-        """Whether it belongs in the matrix: unicast IP, address resolution apart."""
+        """Whether it is unicast IP, address resolution apart."""
         return bool(self.src) and not self.resolves and not self.multicast
+
+    @property
+    def stacked(self) -> bool:
+        """It has several tags, which many switches cannot see past."""
+        return len(self.tags) > 4
+
+    @property
+    def vlan(self) -> int | None:
+        """Its outer VLAN. A tag with the number 0 gives only a priority."""
+        return ((self.tags[2] & 15) << 8 | self.tags[3] or None) if self.tags else None
+
+    @property
+    def source(self) -> bytes:
+        return self.in_vlan(self.src_mac)
+
+    @property
+    def destination(self) -> bytes:
+        return self.in_vlan(self.dst_mac)
+
+    @property
+    def resolved_kind(self) -> int:
+        return IPV4 if self.kind == ARP else self.kind
+
+    def in_vlan(self, address: bytes) -> bytes:
+        return station(address, self.vlan) if self.tags else address
+
+
+def station(address: bytes, vlan: int | None) -> bytes:
+    """Return what a host is known by. One address in two VLANs is two hosts'."""
+    return address + _SHORT.pack(vlan) if vlan else address
 
 
 @lru_cache(maxsize=1 << 14)
@@ -55,7 +96,11 @@ def parse(frame: bytes) -> Packet:
         at = 12
         while (kind := _SHORT.unpack_from(frame, at)[0]) in _VLAN_TAGS:
             at += 4
-        packet = Packet(frame[6:12], frame[:6], kind)
+        tags = frame[12:at]
+        if kind < _LEAST_TYPE and frame.startswith(_SNAP_OF_ETHERNET, at + 2):
+            at += 8
+            kind = _SHORT.unpack_from(frame, at)[0]
+        packet = Packet(frame[6:12], frame[:6], kind if kind >= _LEAST_TYPE else NO_TYPE, tags=tags)
         if frame[6] & 1 or not any(packet.src_mac):
             raise Malformed("a frame's source is not a host's address")
         inner = {IPV4: _ipv4, IPV6: _ipv6, ARP: _arp}.get(kind)
@@ -73,16 +118,16 @@ def _arp(packet: Packet, body: bytes) -> Packet:
 
 
 def _ipv4(packet: Packet, body: bytes) -> Packet:
-    first, length, fragment, protocol, src, dst = struct.unpack_from("!BxH2xHxB2x4s4s", body)
+    first, length, fragment, ttl, protocol, src, dst = struct.unpack_from("!BxH2xHBB2x4s4s", body)
     header = (first & 15) * 4
     if first >> 4 != 4 or not 20 <= header <= length <= len(body):
         raise Malformed("an IPv4 header has a wrong version or length")
     ports = _ports(protocol, body[header:length], bool(fragment & 0x3FFF))
-    return Packet(*packet[:3], src, dst, protocol, ports)
+    return Packet(*packet[:3], src, dst, protocol, ports, packet.tags, ttl, protocol == _IGMP)
 
 
 def _ipv6(packet: Packet, body: bytes) -> Packet:
-    first, length, protocol, src, dst = struct.unpack_from("!B3xHBx16s16s", body)
+    first, length, protocol, ttl, src, dst = struct.unpack_from("!B3xHBB16s16s", body)
     if first >> 4 != 6 or 40 + length > len(body):
         raise Malformed("an IPv6 header has a wrong version or length")
     rest, fragment = body[40 : 40 + length], False
@@ -93,7 +138,9 @@ def _ipv6(packet: Packet, body: bytes) -> Packet:
             if _SHORT.unpack_from(rest, 2)[0] >> 3:
                 break
         protocol, rest = rest[0], rest[size:]
-    packet = Packet(*packet[:3], src, dst, protocol, _ports(protocol, rest, fragment))
+    manages = protocol == ICMPV6 and not fragment and rest[0] in _ICMPV6_MANAGEMENT
+    ports = _ports(protocol, rest, fragment)
+    packet = Packet(*packet[:3], src, dst, protocol, ports, packet.tags, ttl, manages)
     if protocol != ICMPV6 or fragment or rest[0] not in (SOLICITATION, ADVERTISEMENT):
         return packet
     (target,) = struct.unpack_from("!8x16s", rest)
@@ -119,18 +166,20 @@ def flow_fields(packet: Packet, five_tuple: bool) -> bytes:
     They include the MACs, so that an address that passes to another host starts another flow.
     They are in the order of their numbers, which puts each after those that it depends on.
     """
-    src, dst = _ADDRESS_FIELDS[packet.kind]
     fields = [
         match.field(match.ETH_DST, packet.dst_mac),
         match.field(match.ETH_SRC, packet.src_mac),
-        match.field(match.ETH_TYPE, _SHORT.pack(packet.kind)),
-        match.field(src, packet.src),
-        match.field(dst, packet.dst),
     ]
-    if five_tuple:
-        fields.append(match.field(match.IP_PROTO, bytes([packet.protocol])))
-        halves = packet.ports[:2], packet.ports[2:]
-        fields += map(match.field, match.PORT_FIELDS.get(packet.protocol, ()), halves)
+    if packet.tags:
+        fields.append(match.field(match.VLAN_VID, _SHORT.pack(0x1000 | (packet.vlan or 0))))
+    if not packet.stacked:
+        fields.append(match.field(match.ETH_TYPE, _SHORT.pack(packet.kind)))
+    if packet.src and not packet.stacked:
+        fields += map(match.field, _ADDRESS_FIELDS[packet.kind], (packet.src, packet.dst))
+        if five_tuple:
+            fields.append(match.field(match.IP_PROTO, bytes([packet.protocol])))
+            halves = packet.ports[:2], packet.ports[2:]
+            fields += map(match.field, match.PORT_FIELDS.get(packet.protocol, ()), halves)
     return b"".join(sorted(fields))
 
 
@@ -138,17 +187,27 @@ def from_fields(fields: match.Fields) -> Packet | None:
     """Return a packet that would have given these fields, or None if none would."""
     exact = {name: value for name, (value, mask) in fields.items() if mask is None}
     try:
-        kind = int.from_bytes(exact[match.ETH_TYPE], "big")
-        src, dst = (exact[name] for name in _ADDRESS_FIELDS[kind])
+        kind = int.from_bytes(exact.get(match.ETH_TYPE, b""), "big")
+        src, dst = [exact[name] for name in _ADDRESS_FIELDS.get(kind, ())] or (b"", b"")
         protocol = exact.get(match.IP_PROTO, b"\0")[0]
         ports = b"".join(exact[name] for name in match.PORT_FIELDS.get(protocol, ())) or bytes(4)
         macs = exact[match.ETH_SRC], exact[match.ETH_DST]
     except (KeyError, IndexError):
         return None
-    size = 4 if kind == IPV4 else 16
+    vlan = exact.get(match.VLAN_VID, b"")
+    size = {IPV4: 4, IPV6: 16}.get(kind, 0)
     if [len(each) for each in (*macs, src, dst, ports)] != [6, 6, size, size, 4]:
         return None
-    return Packet(*macs, kind, src, dst, protocol, ports)
+    if len(vlan) not in (0, 2) or not (kind or vlan) or kind > 0xFFFF:
+        return None
+    tags = (b"\x81\x00" + vlan) * (1 if kind else 2) if vlan else b""
+    return Packet(*macs, kind, src, dst, protocol, ports, tags)
+
+
+def teaching(host: bytes) -> bytes:
+    """Return a frame from which a bridge learns where a host is, and which it then drops."""
+    tag = host[6:] and b"\x81\x00" + host[6:]
+    return (2 * host[:6] + tag + _SHORT.pack(_LOOPBACK)).ljust(60, b"\0")
 
 
 _ADDRESS_FIELDS = {IPV4: (match.IPV4_SRC, match.IPV4_DST), IPV6: (match.IPV6_SRC, match.IPV6_DST)}
@@ -156,7 +215,7 @@ _ADDRESS_FIELDS = {IPV4: (match.IPV4_SRC, match.IPV4_DST), IPV6: (match.IPV6_SRC
 
 def who_has(packet: Packet, sender: bytes) -> bytes:
     """Return a frame that makes the packet's destination answer to the MAC `sender`."""
-    head = packet.dst_mac + sender
+    head = packet.dst_mac + sender + packet.tags
     if packet.kind == IPV4:
         # With no sender address it is an ARP probe (RFC 5227), which changes no host's cache.
         return head + struct.pack("!HHHBBH6s10x4s18x", ARP, 1, IPV4, 6, 4, 1, sender, packet.dst)

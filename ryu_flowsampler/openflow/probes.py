@@ -15,7 +15,11 @@ from ryu_flowsampler.openflow.packets import LLDP
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
 _SOURCE = bytes.fromhex("02f5a3000000")
 _TYPE = LLDP.to_bytes(2, "big")
-HEAD = _NEAREST_BRIDGE + _SOURCE + _TYPE
+# Bridges flood this one, as they do any group that they do not know.
+_ANY_BRIDGE = bytes.fromhex("03f5a3000000")
+# Every probe has this after its destination.
+MARK = _SOURCE + _TYPE
+HEAD = _NEAREST_BRIDGE + MARK
 MATCH = match.encode(match.field(match.ETH_SRC, _SOURCE) + match.field(match.ETH_TYPE, _TYPE))
 
 # The three mandatory TLVs (chassis, port, time to live), then the head of a private one. Ryu's
@@ -25,6 +29,10 @@ _CHASSIS, _PORT, _TTL, _PRIVATE = b"\x02\x09\x01", b"\x04\x05\x07", b"\6\2\0\0",
 _SIGNATURE_SIZE = 12
 _END = b"\0\0"
 _DOMAIN = re.compile(rb"[\w.-]{0,32}")
+
+
+def through_bridges(probe: bytes) -> bytes:
+    return _ANY_BRIDGE + probe[6:]
 
 
 class Probe(NamedTuple):
@@ -57,7 +65,7 @@ class Signer:
         return HEAD + body + self._sign(body) + _END
 
     def read(self, frame: bytes) -> Probe | None:
-        """Return what a frame that starts with HEAD claims, or None if it is no probe."""
+        """Return what a frame that has the MARK claims, or None if it is no probe."""
         start = len(HEAD)
         if len(frame) < start + _BODY.size:
             return None

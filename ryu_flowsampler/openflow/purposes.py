@@ -30,4 +30,4 @@ def purpose_of(message: bytes) -> int:
     purpose = _BY_TYPE.get(kind, DISCOVERY)
     if purpose == READS and message[8:10] in _DESCRIPTIONS:
         return DISCOVERY
-    return DISCOVERY if purpose == PACKETS and probes.HEAD in message else purpose
+    return DISCOVERY if purpose == PACKETS and probes.MARK in message else purpose

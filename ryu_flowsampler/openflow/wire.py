@@ -44,7 +44,6 @@ MISS_COOKIE = OUR_COOKIE | 1
 FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
 
 _OUTPUT = struct.Struct("!HHIH6x")
-_APPLY = struct.pack("!HH4x", APPLY_ACTIONS, 8 + _OUTPUT.size)
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _FLOW_STATS_REQUEST = struct.Struct("!HH4xB3xII4xQQ")
@@ -92,18 +91,32 @@ def packet_out(ports: Iterable[int], frame: bytes) -> bytes:
 
 
 def add_rule(
-    cookie: int, priority: int, match: bytes, port: int, idle_timeout: int = 0, flags: int = 0
+    cookie: int,
+    priority: int,
+    match: bytes,
+    ports: int | tuple[int, ...],
+    idle_timeout: int = 0,
+    flags: int = 0,
 ) -> bytes:
-    return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, match + _APPLY + _output(port))
+    """Add a rule that sends from one port or several. With none it drops."""
+    return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, match + _apply(ports))
+
+
+@lru_cache(maxsize=1024)
+def _apply(ports: int | tuple[int, ...]) -> bytes:
+    actions = _output(ports) if isinstance(ports, int) else b"".join(map(_output, ports))
+    return actions and struct.pack("!HH4x", APPLY_ACTIONS, 8 + len(actions)) + actions
 
 
 def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
     return _flow_mod(DELETE, cookie, mask, 0, 0, 0, EMPTY_MATCH)
 
 
-def delete_flow_rule(priority: int, match: bytes) -> bytes:
+def delete_rule(
+    priority: int, match: bytes, cookie: int = FLOW_COOKIE, mask: int = FLOW_COOKIE_MASK
+) -> bytes:
     """Delete one rule. The cookie's mask keeps this from touching another app's."""
-    return _flow_mod(DELETE_STRICT, FLOW_COOKIE, FLOW_COOKIE_MASK, 0, priority, 0, match)
+    return _flow_mod(DELETE_STRICT, cookie, mask, 0, priority, 0, match)
 
 
 def _flow_mod(

@@ -10,7 +10,7 @@ from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.load import Load
 from ryu_flowsampler.model.network import Network
-from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.model.switches import Link, Switch
 from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.polling.reads import Reads
 from ryu_flowsampler.polling.sampler import Sampler
@@ -47,9 +47,19 @@ class Poller:
         planned, audits = self.table_reads.send(planned, audits, now)
         self.reads.send(planned, audits, now)
 
+    def read_beyond(self, link: Link, now: float) -> None:
+        """Read a flow that crosses a link at a later hop, to see whether it still gets through."""
+        hop = self.sampler.beyond(link)
+        self.send(hop[:0], hop, now)
+
     def _check_switches(self, now: float) -> None:
         late = np.flatnonzero(self._load.waiting_since < now - self._timeout).tolist()
-        silent = {each for each in map(self._network.by_index.__getitem__, late) if each.channel}
+        silent = {
+            each
+            for each in map(self._network.by_index.__getitem__, late)
+            if each.channel
+            and self._load.waiting_since[each.index] < now - self._timeout - 2 * each.delay
+        }
         for switch in self._retried_at.keys() - silent:
             del self._retried_at[switch]
             if switch.channel is not None:

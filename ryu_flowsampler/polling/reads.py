@@ -67,14 +67,13 @@ class Reads(NetworkListener):
         """Read these hops by cookie, with one write to each switch."""
         if not len(planned) + len(audits):
             return
-        batch = Batch(self._serial, planned, audits, self._flows, self._sampler.polls_all, now)
+        dump = self._sampler.polls_all and len(planned) > 0
+        batch = Batch(self._serial, planned, audits, self._flows, dump, now)
         self._batches.append(batch)
         self._serial = (self._serial + batch.pending) & wire.SERIAL_MASK
         self._load.asked(batch.asked_of[~batch.extra], now, extra=False)
         self._load.asked(batch.asked_of[batch.extra], now, extra=True)
-        self._load.count_reads(
-            batch.pending if self._sampler.polls_all else len(planned), len(audits)
-        )
+        self._load.count_reads(batch.pending if dump else len(planned), len(audits))
         data, start = memoryview(batch.requests()), 0
         for index, size in enumerate((np.bincount(batch.asked_of) * stats.REQUEST_SIZE).tolist()):
             if size:
@@ -162,7 +161,8 @@ class Reads(NetworkListener):
             awaited = sum(self._take(batch, replies, entries, now) for batch in self._batches)
             self._faults.add("stray_reply", now, count=len(replies.xid) - awaited)
         while self._batches and (
-            not self._batches[0].pending or now - self._batches[0].asked > self._timeout
+            not self._batches[0].pending
+            or now - self._batches[0].asked > self._timeout + 2 * self._network.longest_delay
         ):
             self._faults.add("unanswered_read", now, count=self._batches.popleft().pending)
 

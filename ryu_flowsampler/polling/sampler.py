@@ -14,7 +14,7 @@ from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import BYTES, PACKETS, Flow, FlowTable
 from ryu_flowsampler.model.network import Network, NetworkListener
-from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.model.switches import Link, Switch
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.polling.audits import Audits
@@ -142,6 +142,18 @@ class Sampler(NetworkListener):
         if self._audits is None or not len(hop):
             return hop, hop[:0]
         return hop, self._audits.choose(hop, max(self._network.by_index) + 1, self._may_audit, now)
+
+    def beyond(self, link: Link) -> Ints:
+        """Return a hop after this link, of the largest flow that has one which may be read."""
+        flows, hops = self._flows, self._flows.hops
+        before = np.flatnonzero(hops.link[: hops.size] == link.index)
+        before = before[flows.active[hops.flow[before]]]
+        largest = before[np.argsort(-flows.total[PACKETS][hops.flow[before]], kind="stable")[:10]]
+        for hop in largest.tolist():
+            for later in range(hop + 1, int(flows.last_hop(hops.flow[hop])) + 1):
+                if self._may_audit(later):
+                    return np.array([later])
+        return before[:0]
 
     def _plan(self, number: int, now: float) -> Plan:
         flows, pace = self._flows, self._pace

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
-from ryu_flowsampler.discovery.links import HOST_PORT_ROUNDS, MOST_ROUNDS, ROUND_SECONDS
+from ryu_flowsampler.discovery.prober import HOST_PORT_ROUNDS, MOST_ROUNDS, ROUND_SECONDS
 from ryu_flowsampler.openflow import cookies, match, packets, probes, wire
 from ryu_flowsampler.sources.forward.regrouping import LARGE_TABLE
 
@@ -29,7 +29,8 @@ def upkeep(links: Ints, probe_interval: float | None) -> tuple[Floats, float]:
     rounds = 1 / (probe_interval or MOST_ROUNDS * ROUND_SECONDS)
     # With no probe_interval, the probes that a switch passes up stand in for most echoes.
     echoes = 1 if probe_interval else 1 / HOST_PORT_ROUNDS
-    each_round = links * (PROBE_OUT + PROBE_IN) + PROBE_OUT / HOST_PORT_ROUNDS + echoes * ECHOES
+    # A host's port gets both kinds of probe.
+    each_round = links * (PROBE_OUT + PROBE_IN) + 2 * PROBE_OUT / HOST_PORT_ROUNDS + echoes * ECHOES
     return rounds * each_round, rounds
 
 

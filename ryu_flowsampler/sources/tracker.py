@@ -15,6 +15,8 @@ from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Counts, Flow, Flo
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.polling.sampler import Sampler
 
+SLOW_LINK_SECONDS = 0.02
+
 
 class Tracker:
     """Takes a source's word on a flow, and passes it to the estimator and the sampler."""
@@ -74,6 +76,12 @@ class Tracker:
         flows.read_at[flow.row] = kept.index(read_at) if read_at in kept else -1
         self.totals.expect_drift(flow, now)
         self._sampler.track(flow)
+
+    def allow_for_delay(self, flow: Flow, delays: Sequence[float]) -> None:
+        """Keep the packets that fill a new flow's slow links from being taken for lost ones."""
+        for hop, delay in enumerate(delays, int(self.flows.first[flow.row])):
+            if delay > SLOW_LINK_SECONDS:
+                self.flows.hops.gap_error[hop], self.flows.hops.from_start[hop] = math.inf, False
 
     def rules_changed(self, flow: Flow) -> None:
         self._sampler.limit_interval(flow)

@@ -44,8 +44,8 @@ def test_the_first_battery_goes_flat_as_the_energy_model_says(simulate, write):
     words = ["--paths", write(FAN), "--policy=last-hop", "--epoch=2", "--entry-millijoules=3"]
     words += [*model.split(), "--byte-microjoules=10", "--probe-interval=4"]
     result = simulate(*words)
-    # A probe is 105 bytes out and 107 in, a host's port gets every fifth, and two echoes are 32.
-    upkeep = [(links * 212 + 105 / 5 + 32) / 4 / 100 for links in (3, 1)]
+    # A probe is 105 bytes out and 107 in, a host's port gets two in five rounds, and an echo is 16.
+    upkeep = [(links * 212 + 2 * 105 / 5 + 32) / 4 / 100 for links in (3, 1)]
     milliwatts = 1 + (6 + 1 + 3 * 3) / 2 + upkeep[0]
     assert (result["first_flat"], result["battery_days"]) == ("s4", pytest.approx(10 / milliwatts))
     # The other switches wake only for their probes.

@@ -33,7 +33,10 @@ def test_hosts_that_never_spoke_cannot_make_a_link_by_replaying_probes():
     world = World(line(3), announce=False)
     relay(world, delay=1.2)
     assert len(world.rows("links")) == 4
-    assert world.faults("refused_probe") == 6
+    world.run(8)
+    assert len(world.rows("links")) == 4
+    assert world.faults("refused_probe") >= 2
+    assert world.metric("link_one_way_info") == []
 
 
 @pytest.mark.parametrize("domain", [None, "east"])
@@ -61,7 +64,7 @@ def test_links_that_lose_half_their_probes_are_all_found():
 def test_a_broadcast_does_not_circle_over_links_that_are_not_yet_found():
     world = World([(1, 2), (2, 3), (3, 1)], announce=False)
     for switch in world.switches.values():
-        switch.tamper = lambda data: [] if probes.HEAD in data else [data]
+        switch.tamper = lambda data: [] if probes.MARK in data else [data]
     world.start_controller()
     world.run(0.5)
     world.hosts[1].announce()

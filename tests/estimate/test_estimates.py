@@ -152,7 +152,10 @@ def test_loss_is_found_although_the_policy_never_leaves_one_switch():
     assert world.link_loss()[1, 2] == pytest.approx(0.3, abs=0.03)
     ((extra,), (own,)) = (world.metric("reads_total", kind=kind) for kind in ("extra", "policy"))
     assert 3 < extra < own / 10
-    assert extra + own == sum(switch.requests for switch in world.switches.values())
+    # The first reads found no rules, and those of the table-miss rules find two.
+    assert extra + own == pytest.approx(
+        sum(each.entries for each in world.switches.values()), abs=3
+    )
 
 
 def test_accuracy_can_come_from_measured_loss():

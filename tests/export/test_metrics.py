@@ -53,8 +53,8 @@ def test_a_name_comes_back_as_it_was_given(world):
 def test_load_is_what_the_switches_saw(world):
     seen = [switch.requests for switch in world.switches.values()]
     assert world.metric("switch_requests_total") == seen
-    # Each was also asked once, on connecting, for rules that it did not have.
-    assert world.metric("switch_entries_read_total") == [count - 1 for count in seen]
+    entries = [switch.entries for switch in world.switches.values()]
+    assert world.metric("switch_entries_read_total") == entries
     assert world.metric("reply_latency_seconds_count") == [sum(seen)]
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fake_switch import fields
 from fake_switch.frames import BROADCAST, arp, arp_reply, udp
 from fake_switch.profile import OPEN_VSWITCH
 from fake_switch.switch import FakeSwitch
@@ -20,6 +19,9 @@ class Wire:
     number: int
     far: object = None
     loss: float = 0.0
+    delay: float = 0.0
+    # Says which frames it always loses.
+    drops: object = None
 
     @property
     def up(self):
@@ -35,9 +37,14 @@ class Host:
     answers: bool = True
     # Every frame but UDP for its own MAC.
     heard: list = field(default_factory=list)
+    # How many copies of each frame it has got.
+    got: Counter = field(default_factory=Counter)
+    segment: object = None
 
     def send(self, frame, count=1):
-        if self.wire.up:
+        if self.segment is not None:
+            self.segment.take(self, frame, count)
+        elif self.wire.up:
             self.wire.switch.forward(self.wire.number, frame, count)
 
     def send_to(self, other, count=1, size=200, port=4000):
@@ -47,6 +54,7 @@ class Host:
         self.send(arp(1, self.mac, BROADCAST, self.ip, self.ip))
 
     def receive(self, frame, count):
+        self.got[frame] += count
         if frame[:6] == self.mac and frame[12:14] == b"\x08\x00":
             pair = socket.inet_ntoa(frame[26:30]), socket.inet_ntoa(frame[30:34])
             self.network.packets[pair] += count
@@ -71,17 +79,17 @@ class Stream:
 class Network:
     """Switch N has host N, with the address 10.0.0.N, on port 1."""
 
-    def __init__(self, edges, seed=0, step=0.1, now=1000.0, profile=OPEN_VSWITCH):
+    def __init__(self, edges, seed=0, step=0.1, now=1000.0, profile=OPEN_VSWITCH, switches=()):
         self.now, self._step_due = now, {}
         self.step, self.rng = step, np.random.default_rng(seed)
         self.packets, self.bytes = Counter(), Counter()
         self.switches, self.hosts, self.wires, self.streams = {}, {}, {}, []
-        self._plugged = {}
-        for dpid in sorted({end for edge in edges for end in edge} or {1}):
+        self._plugged, self._under_way = {}, []
+        for dpid in sorted({end for edge in edges for end in edge} | {*switches} or {1}):
             self.switches[dpid] = FakeSwitch(dpid, self, profile)
             self.add_host(dpid, dpid)
         for a, b in edges:
-            self.wires[a, b], self.wires[b, a] = one, other = self._port(a), self._port(b)
+            self.wires[a, b], self.wires[b, a] = one, other = self.new_port(a), self.new_port(b)
             one.far, other.far = other, one
 
     def add_host(self, number, dpid):
@@ -93,7 +101,7 @@ class Network:
     def plug(self, host, dpid):
         if host.wire is not None:
             self.set_port(host.wire, False)
-        host.wire = self._port(dpid)
+        host.wire, host.segment = self.new_port(dpid), None
         host.wire.far = host
         self.set_port(host.wire, True)
 
@@ -109,9 +117,7 @@ class Network:
             self.set_port(wire, up)
 
     def flow_rules(self, dpid):
-        """A switch's rules that match a source address."""
-        rules = self.switches[dpid].tables
-        return [rule for rule in rules if fields.field(rule.match.mask, fields.IPV4_SRC)]
+        return self.switches[dpid].flow_rules()
 
     def rule_changed(self, switch, rule):
         """Every packet here is really forwarded, so there is nothing to work out again."""
@@ -122,13 +128,30 @@ class Network:
             return
         if wire.loss:
             count = int(self.rng.binomial(count, 1 - wire.loss))
-        if count and isinstance(wire.far, Host):
+        if not count or (wire.drops and wire.drops(frame)):
+            return
+        if wire.delay:
+            self._under_way.append((self.now + wire.delay - 1e-3, wire, frame, count))
+        else:
+            self._arrive(wire, frame, count)
+
+    def _arrive(self, wire, frame, count):
+        if isinstance(wire.far, Host):
             wire.far.receive(frame, count)
-        elif count:
+        elif isinstance(wire.far, Wire):
             wire.far.switch.forward(wire.far.number, frame, count)
+        elif wire.far is not None:
+            wire.far.take(wire, frame, count)
 
     def advance(self, seconds):
         self.now += seconds
+        under_way, self._under_way = (
+            self._under_way,
+            [e for e in self._under_way if e[0] > self.now],
+        )
+        for due, *arrival in under_way:
+            if due <= self.now:
+                self._arrive(*arrival)
         for stream in self.streams:
             stream.owed += stream.rate * seconds
             count = int(stream.owed + 1e-9) // stream.burst * stream.burst
@@ -143,7 +166,8 @@ class Network:
                 )
                 switch.step()
 
-    def _port(self, dpid):
+    def new_port(self, dpid):
+        """Add a port, of which the controller has yet to be told."""
         switch = self.switches[dpid]
         number = len(switch.ports) + 1
         switch.ports[number] = True

@@ -1,7 +1,7 @@
 """The monitor joined in memory to a model network, in simulated time."""
 
 import contextlib
-from collections import defaultdict
+from collections import defaultdict, deque
 
 import pytest
 from prometheus_client import generate_latest
@@ -22,11 +22,22 @@ TICK = 0.05
 
 class World(Network):
     mode = "forward"
+    # Seconds that a control message takes each way.
+    control_delay = 0
+    query = Query
 
     def __init__(
-        self, edges, seed=0, step=0.1, profile=OPEN_VSWITCH, devices=None, announce=True, **settings
+        self,
+        edges,
+        seed=0,
+        step=0.1,
+        profile=OPEN_VSWITCH,
+        devices=None,
+        announce=True,
+        switches=(),
+        **settings,
     ):
-        super().__init__(edges, seed, step, profile=profile)
+        super().__init__(edges, seed, step, profile=profile, switches=switches)
         self.settings, self.devices = Settings(**{"idle_timeout": 3, **settings}), devices or {}
         self.start_controller()
         self.run(0.5)
@@ -41,7 +52,7 @@ class World(Network):
         self.monitor.sampler.set_devices(self.devices)
         self.snapshots = Snapshots(self.monitor, contextlib.nullcontext(), lambda: self.now)
         self.views = Views(self.snapshots)
-        self.channels = {}
+        self.channels, self._on_the_way = {}, defaultdict(deque)
         for dpid in self.switches:
             self.connect(dpid)
 
@@ -70,7 +81,7 @@ class World(Network):
             for channel, data in self.monitor.ledger.drain(self.now):
                 written[channel] += data
             for switch, channel in list(self.channels.items()):
-                down = written[channel]
+                down = self._after_delay((channel, "down"), written[channel])
                 if channel.closed:
                     switch.connected = False
                     del self.channels[switch]
@@ -79,10 +90,20 @@ class World(Network):
                     self.tap(switch, down, to_switch=True)
                     switch.receive(down)
                 up, switch.outgoing = b"".join(switch.outgoing), []
-                if up:
+                if up := self._after_delay((channel, "up"), up):
                     self.tap(switch, up, to_switch=False)
                     self.monitor.dispatcher.receive(channel, up, self.now)
                 busy |= bool(down or up)
+
+    def _after_delay(self, stream, data):
+        if not self.control_delay:
+            return data
+        waiting, arrived = self._on_the_way[stream], b""
+        if data:
+            waiting.append((self.now + self.control_delay - 1e-3, data))
+        while waiting and waiting[0][0] <= self.now:
+            arrived += waiting.popleft()[1]
+        return arrived
 
     def tap(self, switch, data, to_switch):
         """Is shown all that crosses a control channel."""

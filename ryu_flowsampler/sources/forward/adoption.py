@@ -15,7 +15,7 @@ from ryu_flowsampler.sources.forward.route import Route, identify, rule_match
 
 # Switches back off for up to 8 s between attempts to connect, and links must be found after that.
 TIMEOUT_SECONDS = 30.0
-RETRY_SECONDS = 0.25
+RETRY_SECONDS, TREE_SECONDS = 0.25, 2.0
 # At most so many are looked at in one tick, so that a large network's restart holds up no epoch.
 BATCH = 2000
 
@@ -75,7 +75,7 @@ class Adoption:
             # The switch may have reconnected, and listed this rule before.
             self._let_go(leftover, switch)
         if leftover is None or not self._installer.reserve(switch, entry.cookie, leftover):
-            switch.send(wire.delete_flow_rule(entry.priority, match.encode(entry.fields)))
+            switch.send(wire.delete_rule(entry.priority, match.encode(entry.fields)))
             return
         in_port = None
         if match.IN_PORT in fields:
@@ -95,7 +95,7 @@ class Adoption:
             self._due = now + RETRY_SECONDS
         for _ in range(min(BATCH, len(self._queue))):
             leftover = self._queue.pop()
-            route = _follow(leftover)
+            route = _follow(leftover, now)
             if route is None and now - leftover.since < TIMEOUT_SECONDS:
                 continue
             del self._leftovers[leftover.key][leftover.generation]
@@ -109,7 +109,7 @@ class Adoption:
                     self._installer.reserve(switch, found.entry.cookie, route)
                 else:
                     fields = rule_match(leftover.key, found.in_port)
-                    switch.send(wire.delete_flow_rule(found.entry.priority, fields))
+                    switch.send(wire.delete_rule(found.entry.priority, fields))
             if route is not None:
                 route.generation = leftover.generation
                 yield route, seen
@@ -119,27 +119,40 @@ class Adoption:
             self._installer.release(switch, found.entry.cookie)
 
 
-def _follow(leftover: _Leftover) -> Route | None:
+def _follow(leftover: _Leftover, now: float) -> Route | None:
     if leftover.ingress is None:
         return None
     switch, number = leftover.ingress
-    ingress = switch.ports.get(number)
+    ingress, fields = switch.ports.get(number), match.decode(leftover.key)
+    packet = packets.from_fields(fields)
+    assert packet is not None, "the key was made from a packet"
     links: list[Link] = []
-    while ingress and not ingress.link and len(links) < len(leftover.rules):
+    while ingress and ingress.faces_hosts and len(links) < len(leftover.rules):
         found = leftover.rules.get(switch)
-        port = switch.ports.get(found.output) if found and found.output is not None else None
         # Only a first rule matches an input port. Another is of an earlier path.
-        if found is None or port is None or (links and found.in_port is not None):
+        if found is None or (links and found.in_port is not None):
             break
+        port = switch.ports.get(found.output or 0)
         if found.entry.priority % 2:
-            fields = match.decode(leftover.key)
-            packet = packets.from_fields(fields)
-            assert packet is not None, "the key was made from a packet"
-            return (
-                None if port.link else Route(packet, match.IP_PROTO in fields, ingress, port, links)
-            )
-        if port.link is None:
+            back = not links and (packet.multicast or found.output in (None, wire.PORT_IN))
+            egress = ingress if back else port
+            # A tree will be grown again, which must wait for the links to be found.
+            early = packet.multicast and now - leftover.since < TREE_SECONDS + 4 * switch.delay
+            if egress is None or not egress.faces_hosts or early:
+                break
+            route = Route(packet, match.IP_PROTO in fields, ingress, egress, links)
+            if back:
+                route.last_outputs = (wire.PORT_IN,) if found.output == wire.PORT_IN else ()
+            return route
+        # On a segment, the next switch is the member that has a rule and has not been passed.
+        passed = {switch, *(link.src.switch for link in links)}
+        onward = [
+            link
+            for far, link in (port.links.items() if port else ())
+            if far.switch in leftover.rules and far.switch not in passed and link.routed
+        ]
+        if not onward:
             break
-        links.append(port.link)
-        switch = port.link.dst.switch
+        links.append(onward[0])
+        switch = onward[0].dst.switch
     return None

@@ -1,28 +1,35 @@
-"""Frames with no one known destination.
+"""Frames that the controller delivers itself, most of them with no one known destination.
 
-The controller copies them straight to the edge ports. They cross no link, so no loop can carry
+It copies them straight to the ports where hosts may be. They cross no link, so no loop can carry
 them round, and no spanning tree is needed.
 """
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ryu_flowsampler.base.faults import FaultCounters
-from ryu_flowsampler.estimate.matrix import Matrix
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Port
 from ryu_flowsampler.openflow import packets, wire
 from ryu_flowsampler.openflow.packets import Packet
-from ryu_flowsampler.sources.forward.route import ends_of
+from ryu_flowsampler.sources.forward.reflection import Reflection, Request
 
-ECHO_SECONDS = 1.0
-# Hosts repeat an unanswered ARP request or solicitation about once a second.
-RETRY_SECONDS = 3.0
+# A frame that we sent may come back for this long, over a slow link that is not yet known.
+ECHO_SECONDS = 3.0
+# The same frame twice within this many seconds, at the same port, may be going round a loop.
+LOOP_SECONDS = 0.2
+# Then every port without a link is probed, at most this often, and the frame waits for that.
+SWEEP_SECONDS, HOLD_SECONDS = 10.0, 0.05
 ASK_EVERY_SECONDS, ANSWER_SECONDS = 0.05, 2.0
 # A flood counts as one more of its port's packet-ins for every so many switches.
 SWITCHES_A_PACKET_IN = 20
+
+# Counts a packet of some size that went from one port to another, at some time.
+Count = Callable[[Packet, Port, Port, int, float], None]
 
 
 @dataclass
@@ -33,91 +40,184 @@ class _Search:
     rounds: list[tuple[bytes, float, list[tuple[Packet, Port, int]]]] = field(default_factory=list)
 
 
+@dataclass
+class _Sent:
+    """A frame that we have sent on, and the port that it came from."""
+
+    at: float
+    origin: Port
+    # It has come back at a port that is not known to lead to another of ours.
+    looped: bool = False
+    copies: int = 0
+    echoes: dict[Port, int] = field(default_factory=dict)
+
+
 class Flooding:
     """Delivers broadcasts, and searches for hosts whose place is not known."""
 
     def __init__(
-        self, network: Network, matrix: Matrix, faults: FaultCounters, secret: bytes
+        self, network: Network, count: Count, faults: FaultCounters, secret: bytes
     ) -> None:
-        self._network, self._matrix, self._faults = network, matrix, faults
+        self._network, self._count, self._faults = network, count, faults
+        self._reflection = Reflection(network)
         # Our requests come from this MAC. Its last byte tells which one a host has answered.
         self._sender = b"\x02\xf5" + secret[:3]
-        self._requests = 0
+        self._requests, self._hold_until = 0, -math.inf
+        self._held: list[tuple[Port, Packet, bytes]] = []
         self._searches: dict[bytes, _Search] = {}
-        self._sent: OrderedDict[int, tuple[float, Port]] = OrderedDict()
-        self._directed: OrderedDict[tuple[bytes, bytes], tuple[float, Port]] = OrderedDict()
+        self._sent: OrderedDict[int, _Sent] = OrderedDict()
 
-    def is_echo(self, port: Port, frame: bytes) -> bool:
-        """Whether we sent this frame ourselves, and it came back over a link we do not know."""
+    def holds_back(
+        self, port: Port, packet: Packet, frame: bytes, expected: bool, now: float
+    ) -> bool:
+        """Whether a frame is one that we sent ourselves, or may be and must wait for probes.
+
+        If rules are `expected` to bring the same bytes here, only so many are ours as we sent.
+        """
         sent = self._sent.get(hash(frame))
-        return (sent is not None and sent[1] is not port) or frame[6:11] == self._sender
+        if sent is None:
+            return frame[6:11] == self._sender
+        if sent.origin is port:
+            if packet.multicast and now - sent.at < LOOP_SECONDS + 2 * port.switch.delay:
+                self._sweep(now)
+                if now < self._hold_until and not port.shared:
+                    self._held.append((port, packet, frame))
+                    return True
+            return sent.looped
+        # One that we took off a link may be sent again by its host, whose place we did not know.
+        if sent.origin.link and not port.shared:
+            return False
+        # A host that moves may announce itself at its new port as it did at the old.
+        if port.up_since > sent.at and sent.origin.number not in sent.origin.switch.ports:
+            return False
+        if not (port.shared or port.border or port.overhears):
+            sent.looped = True
+            self._sweep(now)
+        sent.echoes[port] = sent.echoes.get(port, 0) + 1
+        return not expected or sent.echoes[port] <= sent.copies
+
+    def has_sent(self, frame: bytes) -> bool:
+        return hash(frame) in self._sent
+
+    def release(self, now: float) -> list[tuple[Port, Packet, bytes]]:
+        """Return the frames that were held back, but for those that have proved to be looping."""
+        if now < self._hold_until:
+            return []
+        held, self._held = self._held, []
+        return [each for each in held if not each[0].overhears]
+
+    def _sweep(self, now: float) -> None:
+        if now - self._hold_until >= SWEEP_SECONDS:
+            self._hold_until = now + HOLD_SECONDS + 2 * self._network.longest_delay
+            self._network.doubt(None, now)
+
+    def deliver(self, origin: Port, port: Port, frame: bytes, now: float) -> None:
+        if port.shared or port.overhears:
+            self._remember(origin, frame, now)
+        port.switch.send(wire.packet_out((port.number,), frame))
+
+    def resolve(self, port: Port, packet: Packet, frame: bytes, egress: Port, now: float) -> None:
+        """Deliver an ARP or neighbour discovery message that is for one known host."""
+        local = egress is port
+        if packet.sought:
+            request = self._reflection.request(port, packet, frame, now)
+            request.reflected += local and port.reflects is not False
+        else:
+            self._reflection.reply(port, packet, local, now)
+        if not local or port.reflects is not False:
+            self.deliver(port, egress, frame, now)
 
     def broadcast(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+        if not packet.sought:
+            self._flood(port, frame, now, back=bool(port.reflects))
+            return
+        request = self._reflection.request(port, packet, frame, now)
+        owner = self._network.hosts.by_address.get(packet.in_vlan(packet.sought))
+        if port.reflects or (request.local and request.repeated):
+            self._reflect(request)
+        elif request.repeated and owner is None and not port.shared:
+            # Its owner may be behind the same port, and unable to hear it.
+            asked = packet._replace(kind=packet.resolved_kind, dst=packet.sought)
+            self.deliver(port, port, packets.who_has(asked, self._sender + b"\0"), now)
         # A request for a known address goes to its owner alone. If that brings no answer, the
         # address may have moved, so the sender's next try goes to all.
-        owner = self._network.hosts.by_address.get(packet.sought)
-        attempt = packet.src_mac, packet.sought
-        if owner and owner.port is not port and attempt not in self._directed:
-            self._directed[attempt] = now, port
-            self._remember(port, frame, now)
-            owner.port.switch.send(wire.packet_out((owner.port.number,), frame))
+        if owner is None or request.again or not owner.port.switch.ready:
+            self._flood(port, frame, now, back=False)
         else:
-            self._flood(port, frame, now)
+            self._remember(port, frame, now)
+            if not owner.port.is_beside(port) or (owner.port.border and owner.port is not port):
+                self.deliver(port, self._network.paths.attach(port, owner.port)[1], frame, now)
 
     def seek(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
         """Flood a frame for an unknown host, and make that host show where it is."""
-        if packet.is_traffic:
-            search = self._searches.get(packet.dst_mac)
+        if packet.is_traffic and packet.src:
+            search = self._searches.get(packet.destination)
             if search is None or now - search.asked_at >= ASK_EVERY_SECONDS:
-                search = self._searches.setdefault(packet.dst_mac, _Search(now))
+                search = self._searches.setdefault(packet.destination, _Search(now))
                 self._requests += 1
                 sender = self._sender + bytes([self._requests & 0xFF])
                 search.asked_at = now
                 search.rounds.append((sender, now, []))
-                self._flood(port, packets.who_has(packet, sender), now)
+                request = packets.who_has(packet, sender)
+                self._flood(port, request, now, back=not port.border)
             search.rounds[-1][2].append((packet, port, len(frame)))
-        self._flood(port, frame, now)
+        elif not packet.resolves:
+            self._faults.add("unlocated_packet", now)
+        self._flood(port, frame, now, back=bool(port.reflects))
 
     def take_answer(self, port: Port, packet: Packet, now: float) -> bool:
         """Return whether the packet is for us. If so, count what was flooded to its sender."""
         if packet.dst_mac[:5] != self._sender:
             return False
-        search = self._searches.get(packet.src_mac)
+        for request in self._reflection.awaiting(port, packet.claimed):
+            request.local = True
+            self._reflect(request)
+        search = self._searches.get(packet.source)
         senders = [sender for sender, _, _ in search.rounds] if search else []
         if search and packet.dst_mac in senders:
             # It was there to hear this request, and so to get everything after it.
             heard = senders.index(packet.dst_mac)
             for _, _, flooded in search.rounds[heard:]:
                 for each, ingress, size in flooded:
-                    self._matrix.add_packet(ends_of(each, ingress, port), size, now)
+                    if ingress is not port or port.reflects is not None:
+                        self._count(each, ingress, port, size, now)
             del search.rounds[heard:]
             search.asked_at = now - ASK_EVERY_SECONDS
         return True
 
     def tick(self, now: float) -> None:
-        for recent, seconds in ((self._sent, ECHO_SECONDS), (self._directed, RETRY_SECONDS)):
-            while recent and now - next(iter(recent.values()))[0] > seconds:
-                recent.popitem(last=False)
-        for mac, search in list(self._searches.items()):
-            while search.rounds and now - search.rounds[0][1] > ANSWER_SECONDS:
+        slow = 2 * self._network.longest_delay
+        self._reflection.tick(now)
+        while self._sent and now - next(iter(self._sent.values())).at > ECHO_SECONDS + slow:
+            self._sent.popitem(last=False)
+        for station, search in list(self._searches.items()):
+            while search.rounds and now - search.rounds[0][1] > ANSWER_SECONDS + slow:
                 self._faults.add("unlocated_packet", now, count=len(search.rounds.pop(0)[2]))
             if not search.rounds:
-                del self._searches[mac]
+                del self._searches[station]
+
+    @staticmethod
+    def _reflect(request: Request) -> None:
+        request.reflected += 1
+        request.port.switch.send(wire.packet_out((request.port.number,), request.frame))
 
     def _remember(self, origin: Port, frame: bytes, now: float) -> None:
-        self._sent[hash(frame)] = now, origin
-        self._sent.move_to_end(hash(frame))
+        sent = self._sent.pop(hash(frame), None) or _Sent(now, origin)
+        sent.at, sent.origin, sent.copies = now, origin, sent.copies + 1
+        self._sent[hash(frame)] = sent
 
-    def _flood(self, origin: Port, frame: bytes, now: float) -> None:
+    def _flood(self, origin: Port, frame: bytes, now: float, *, back: bool) -> None:
         self._remember(origin, frame, now)
-        switches = self._network.switches.values()
-        origin.packet_ins += len(switches) // SWITCHES_A_PACKET_IN
+        switches, paths = self._network.switches.values(), self._network.paths
+        origin.packet_ins[origin.latest_kind] += len(switches) // SWITCHES_A_PACKET_IN
         for switch in switches:
             edges = [
                 number
                 for number, port in switch.ports.items()
-                if not (
-                    port.link or port is origin or (port.border and port.border == origin.border)
+                if (back and port is origin)
+                or (
+                    port.takes_floods_from(origin)
+                    and (not port.shared or paths.nearest_member(port, origin.switch) is port)
                 )
             ]
             if edges and switch.responsive:

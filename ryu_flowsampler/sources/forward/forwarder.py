@@ -1,48 +1,39 @@
-"""Sets flows up on shortest paths, and keeps their rules true to the network as it changes."""
+"""Decides what to do with each packet that found no rule, and follows the network's changes."""
 
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Iterable
-from functools import partial
 from typing import cast
-
-import numpy as np
 
 from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
-from ryu_flowsampler.estimate.overcounts import Burst, Overcounts
+from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import cookies, match, packets, wire
+from ryu_flowsampler.openflow import packets, wire
 from ryu_flowsampler.openflow.messages import Entry, Refusal
 from ryu_flowsampler.openflow.packets import Packet
 from ryu_flowsampler.polling.poller import Poller
-from ryu_flowsampler.polling.reads import OnEntries
 from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.forward.adoption import Adoption
 from ryu_flowsampler.sources.forward.flooding import Flooding
 from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.legs import Legs
+from ryu_flowsampler.sources.forward.misses import Misses
+from ryu_flowsampler.sources.forward.reconnecting import Reconnecting
 from ryu_flowsampler.sources.forward.regrouping import Regrouping
 from ryu_flowsampler.sources.forward.retiring import Retiring
-from ryu_flowsampler.sources.forward.route import (
-    GENERATIONS,
-    STANDING_RULES,
-    Route,
-    ends_of,
-    identify,
-    is_flow_rule,
-)
+from ryu_flowsampler.sources.forward.route import INSTALL_SECONDS, Route, identify, is_flow_rule
+from ryu_flowsampler.sources.forward.routes import Routes
+from ryu_flowsampler.sources.forward.segments import Segments
 from ryu_flowsampler.sources.forward.sleepers import Sleepers
+from ryu_flowsampler.sources.forward.trees import STEADY_PACKETS, Trees
 from ryu_flowsampler.sources.tracker import Tracker
 
-# For this long after a change, a rule that seems to be missing may just not be in place yet.
-INSTALL_SECONDS = 2.0
 # A flow that a switch has refused is forwarded by the controller for this long before another try.
 REFUSED_SECONDS = 5.0
-SHORTENED_A_TICK = 200
 
 
 class Forwarder(FlowSource):
@@ -58,142 +49,225 @@ class Forwarder(FlowSource):
         overcounts: Overcounts,
         faults: FaultCounters,
     ) -> None:
-        self._settings, self._network, self._faults = settings, network, faults
-        self._tracker, self._flows, self._overcounts = tracker, tracker.flows, overcounts
-        self._sampler, self._reads = poller.sampler, poller.reads
-        self._five_tuple = settings.flow_key == "5-tuple"
-        self._flooding = Flooding(network, tracker.matrix, faults, secret)
+        self._network, self._tracker, self._faults = network, tracker, faults
+        self._five_tuple, self._max_flows = settings.flow_key == "5-tuple", settings.max_flows
+        sampler, most = poller.sampler, settings.max_flows
+        self._flooding = Flooding(network, self._count_flooded, faults, secret)
         # A flow's rules can stay for a moment beside those of its next generation.
-        installer = Installer(self._flows, settings.idle_timeout, 2 * settings.max_flows)
-        self._installer, shares = installer, self._sampler.keeps_picks
-        self._regrouping = Regrouping(network, self._flows, installer, shares=shares)
-        self._retiring = Retiring(tracker, installer, faults)
-        self._adoption = Adoption(installer, settings.max_flows)
+        installer = self._installer = Installer(tracker.flows, settings.idle_timeout, 2 * most)
+        self._regrouping = Regrouping(network, tracker.flows, installer, shares=sampler.keeps_picks)
+        self._misses = Misses(tracker, poller, installer, overcounts, settings.idle_timeout)
+        retiring = self._retiring = Retiring(tracker, installer, faults)
+        adoption, legs = self._adoption, self._legs = Adoption(installer, most), Legs(tracker)
+        routes = self._routes = Routes(network, tracker, installer, retiring, adoption, legs)
+        self._reconnecting = Reconnecting(
+            network, tracker, poller, installer, routes, retiring, adoption, legs, most
+        )
+        self._segments = Segments(network, routes, settings.idle_timeout)
+        self._trees = Trees(settings, network, installer, routes)
         # Without a `max_age`, every flow has rules, and is read in every epoch.
-        most_sleepers = settings.max_flows if self._sampler.is_paced else 0
-        self._sleepers = Sleepers(settings.idle_timeout, most_sleepers)
-        self._by_key: dict[bytes, Route] = {}
+        self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
         self._refused: OrderedDict[bytes, float] = OrderedDict()
-        self._shortcuts: list[tuple[Switch, Switch]] = []
-        self._too_long: set[Route] = set()
-        self._seen_before: set[Switch] = set()
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
-        flooding, at_edge = self._flooding, port.link is None
-        if at_edge and (
-            flooding.is_echo(port, frame)
-            or not self._network.hear_host(port, packet, now)
-            or flooding.take_answer(port, packet, now)
-        ):
+        # We send no ARP broadcast over a link, so one that we hear there is a host's, on a hub.
+        arp_broadcast = packet.kind == packets.ARP and packet.multicast
+        if port.link and arp_broadcast and not self._flooding.has_sent(frame):
+            self._network.mark_hosted(port.link, now)
+        if packet.src_mac == packet.dst_mac or not (port.link or port.faces_hosts):
             return
-        hosts = self._network.hosts
-        ingress = port if at_edge else hosts.port_of(packet.src_mac) or port
-        egress = hosts.port_of(packet.dst_mac)
-        if egress is None:
-            if not packet.multicast:
-                flooding.seek(ingress, packet, frame, now)
-            elif at_edge:
-                flooding.broadcast(port, packet, frame, now)
+        key = b"" if packet.resolves else packets.flow_fields(packet, self._five_tuple)
+        route = self._routes.by_key.get(key)
+        under_way = route and port is not route.ingress and self._is_under_way(port, route)
+        if route and under_way and self._is_overheard(port, route):
+            self._drop_overheard(port, packet, key, len(frame), now)
+        elif not port.link and self._flooding.holds_back(port, packet, frame, bool(under_way), now):
             return
-        if egress is port or not egress.switch.ready:
-            return
-        if packet.is_traffic:
-            if not self._route(port, packet, egress, len(frame), now):
-                return
-            self._tracker.matrix.add_packet(ends_of(packet, ingress, egress), len(frame), now)
-        # It goes straight out of the last port, past every rule, so it is counted here alone.
-        egress.switch.send(wire.packet_out((egress.number,), frame))
-
-    def _route(self, port: Port, packet: Packet, egress: Port, size: int, now: float) -> bool:
-        """See to the rules of a packet that matched none. Return whether it may be delivered."""
-        key = packets.flow_fields(packet, self._five_tuple)
-        route = self._by_key.get(key)
-        if route is not None:
-            on_path = port is route.ingress or (port.link and port.switch in route.path)
-            if on_path:
-                self._tracker.bypassed(route, route.path.index(port.switch), size)
-                if now - route.installed_at < INSTALL_SECONDS:
-                    self._missed(route, port.switch, size, now)
-                    return True
-            elif port.link:
-                return True
-            self._retire(route, now)
-        if port.link is not None:
+        elif route and under_way:
+            self._pass_on(port, route, packet, frame, now)
+        elif port.link or (port.shared and self._is_leftover(port, packet, key)):
             self._adoption.broken(key)
-            return True
+            if port.link and not packet.multicast:
+                self._deliver_stray(port, packet, frame, now)
+        elif self._network.hear_host(port, packet, now):
+            self._from_host(port, packet, key, frame, now)
+
+    @staticmethod
+    def _is_under_way(port: Port, route: Route) -> bool:
+        """Whether a packet of this flow came from another switch, and not from a host."""
+        if route.is_multicast:
+            return bool(port.links or port.border or port.overhears)
+        return bool(port.link or (port.shared and not port.is_beside(route.ingress)))
+
+    def _is_overheard(self, port: Port, route: Route) -> bool:
+        """Whether this port is not on the way of a flow's packets, although it hears them."""
+        branch = self._trees.branch(route, port.switch)
+        on_the_way = branch.in_port is port if branch else any(e.dst is port for e in route.links)
+        return port.link is None and not on_the_way
+
+    def _drop_overheard(
+        self, port: Port, packet: Packet, key: bytes, size: int, now: float
+    ) -> None:
+        self._segments.drop_overheard(port, key, bool(packet.tags))
+        self._misses.add_dropped(key, port.switch, size, now)
+
+    def _is_leftover(self, port: Port, packet: Packet, key: bytes) -> bool:
+        """Whether a packet on a segment was sent there by a rule that is no longer ours."""
+        home = self._network.hosts.port_of(packet.source)
+        return bool(self._routes.other_generations(key)) and not (home and home.is_beside(port))
+
+    def _pass_on(self, port: Port, route: Route, packet: Packet, frame: bytes, now: float) -> None:
+        """Take a packet that has left its flow's first switch, and then found no rule."""
+        branch = self._trees.branch(route, port.switch)
+        if branch is not None and branch.in_port is port:
+            self._trees.pass_on(route, port.switch, frame, now)
+        elif not route.is_multicast:
+            if port.switch in route.path:
+                self._found_no_rule(port, route, len(frame), now)
+            self._deliver(route, frame, now)
+
+    def _found_no_rule(self, port: Port, route: Route, size: int, now: float) -> None:
+        self._tracker.bypassed(route, route.path.index(port.switch), size)
+        if route.is_fresh(now):
+            self._misses.add(route, port.switch, size, 1, now)
+        else:
+            self._routes.retire(route, now)
+
+    def _deliver_stray(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+        """Deliver a packet that was on a link when its flow ended."""
+        hosts = self._network.hosts
+        ingress, egress = hosts.port_of(packet.source) or port, hosts.port_of(packet.destination)
+        if egress is None:
+            self._flooding.seek(ingress, packet, frame, now)
+        elif egress.switch.ready:
+            ingress, egress = self._network.paths.attach(ingress, egress)
+            self._flooding.deliver(ingress, egress, frame, now)
+            if not packet.resolves:
+                self._count_flooded(packet, ingress, egress, len(frame), now)
+
+    def _from_host(self, port: Port, packet: Packet, key: bytes, frame: bytes, now: float) -> None:
+        if self._flooding.take_answer(port, packet, now):
+            return
+        route = self._routes.by_key.get(key)
+        if packet.multicast:
+            self._multicast(port, packet, route, frame, now)
+            return
+        home = self._network.hosts.port_of(packet.destination)
+        if home is None or not home.switch.ready:
+            self._flooding.seek(port, packet, frame, now)
+            return
+        ingress, egress = self._network.paths.attach(port, home)
+        if port.shared and (ingress is not port or home.is_beside(port)):
+            # The segment delivers it by itself, or to a member that is nearer its destination.
+            if key:
+                self._drop_overheard(port, packet, key, len(frame), now)
+            elif not home.is_beside(port):
+                self._flooding.resolve(port, packet, frame, egress, now)
+        elif packet.resolves:
+            self._flooding.resolve(port, packet, frame, egress, now)
+        elif not (port.border and egress is port):
+            if route is not None and port is route.ingress:
+                self._found_no_rule(port, route, len(frame), now)
+            elif route is not None:
+                self._routes.retire(route, now)
+            if route is None or not self._routes.is_active(route):
+                route = self._set_up(port, packet, egress, len(frame), now)
+            if route is not None:
+                self._deliver(route, frame, now)
+
+    def _set_up(
+        self, port: Port, packet: Packet, egress: Port, size: int, now: float
+    ) -> Route | None:
+        """Return a new flow, which has rules if it may. With no path there is none."""
         links = self._network.paths.path(port.switch, egress.switch)
         if links is None:
-            return False
-        if self._tracker.active >= self._settings.max_flows:
+            return None
+        route = self._new_route(packet, port, egress, now)
+        route.links = tuple(links)
+        if egress is port:
+            route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
+        if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):
+            self._routes.start(route, now)
+            self._misses.add(route, port.switch, size, 1, now)
+        return route
+
+    def _new_route(self, packet: Packet, ingress: Port, egress: Port, now: float) -> Route:
+        if packet.stacked and self._network.hosts.contradict(packet):
+            # Its rule sees only the MACs, and these are a router's, which stand for any address.
+            packet = packet._replace(src=b"", dst=b"")
+        route = Route(packet, self._five_tuple, ingress, egress, ())
+        for other in self._legs.join(route, now) if packet.is_traffic and packet.src else ():
+            self._routes.retire(other, now)
+        return route
+
+    def _may_have_rules(self, route: Route, now: float) -> bool:
+        if self._tracker.active >= self._max_flows:
             self._faults.cap("max_flows", now)
-        elif key not in self._refused and not self._sleepers.still_sleeps(key, now):
-            route = Route(packet, self._five_tuple, port, egress, links)
-            route.generation, route.installed_at = self._next_generation(key), now
-            hops = self._installer.hops(route, {})
-            self._installer.add(route, route.outputs(), hops, keep_counts=False)
-            self._by_key[route.key] = route
-            self._tracker.start(route, hops, now)
-            self._missed(route, port.switch, size, now)
-        return True
+            return False
+        return route.key not in self._refused
 
-    def _next_generation(self, key: bytes) -> int:
-        taken = {*self._retiring.generations(key), *self._adoption.generations(key)}
-        generation = (max(taken, default=-1) + 1) % GENERATIONS
-        while generation in taken and len(taken) < GENERATIONS:
-            generation = (generation + 1) % GENERATIONS
-        return generation
+    def _deliver(self, route: Route, frame: bytes, now: float) -> None:
+        """Send a packet straight out of the last port, past every rule, and so count it here."""
+        if route.egress.switch.ready:
+            self._legs.count(route, len(frame), now)
+            if route.last_outputs != ():
+                self._flooding.deliver(route.ingress, route.egress, frame, now)
 
-    def _is_active(self, route: Route) -> bool:
-        return self._by_key.get(route.key) is route
+    def _count_flooded(
+        self, packet: Packet, ingress: Port, egress: Port, size: int, now: float
+    ) -> None:
+        route = self._routes.by_key.get(packets.flow_fields(packet, self._five_tuple))
+        self._legs.count(route or self._new_route(packet, ingress, egress, now), size, now)
 
-    def _missed(self, route: Route, switch: Switch, size: int, now: float) -> None:
-        burst = self._overcounts.add(switch, route, size, 1, now)
-        burst.has_rule = True
-        # A lone packet is worth a read only at the last hop, whose count is the total.
-        if burst.packets > 1 or switch is route.egress.switch:
-            self._overcounts.want_read(switch, now)
+    def _multicast(
+        self, port: Port, packet: Packet, route: Route | None, frame: bytes, now: float
+    ) -> None:
+        if route is not None and port is route.ingress and route.is_fresh(now):
+            self._misses.add(route, port.switch, len(frame), 1, now)
+            self._tracker.matrix.add_packets(route.ends, len(frame), 1, now)
+        else:
+            if route is not None:
+                self._routes.retire(route, now)
+            route = (
+                None if packet.resolves or packet.manages else self._plant(port, packet, frame, now)
+            )
+            # The other members of its segment heard this packet before they had their rules.
+            route = None if port.shared else route
+        if route is None:
+            self._flooding.broadcast(port, packet, frame, now)
+        elif route.last_outputs:
+            outputs = [port.number if n == wire.PORT_IN else n for n in route.last_outputs]
+            port.switch.send(wire.packet_out(outputs, frame))
 
-    def _read_table_miss(self, switch: Switch, now: float) -> None:
-        def bound(burst: Burst, entries: list[Entry] | None, now: float) -> None:
-            burst.counted = entries[0].counts if entries else None
-
-        def correct(entries: list[Entry] | None, now: float) -> None:
-            if entries and (counter := entries[0].counts):
-                for route, counts in self._overcounts.balance(switch, counter, now):
-                    self._tracker.discount(route, switch, counts)
-
-        # Between several flows, what each rule has counted helps to say which was credited.
-        bursts = self._overcounts.bursts(switch)
-        tracked = {each for each in bursts if self._flows.objects.get(each.row) is each}
-        reads: dict[int, OnEntries] = {
-            cookie: partial(bound, burst)
-            for route, burst in bursts.items()
-            if len(bursts) > 1
-            and (burst.packets > 1 or switch is route.egress.switch)
-            and route in tracked
-            and (cookie := self._installer.cookies_of(route).get(switch))
-            and cookie != cookies.SHARED
-        }
-        reads[wire.MISS_COOKIE] = correct
-        if switch.ready and self._sampler.scheduler.afford(switch.index, len(reads)):
-            for cookie, then in reads.items():
-                query = wire.flow_stats_query(cookie, wire.ALL_ONES)
-                self._reads.query(switch, query, then, now, extra=True)
+    def _plant(self, port: Port, packet: Packet, frame: bytes, now: float) -> Route | None:
+        """Count a stream once it has proved steady, and return it if it then gets a tree."""
+        route = self._new_route(packet, port, port, now)
+        sent = self._trees.candidate(route.key, len(frame), now)
+        if sent.seen < STEADY_PACKETS:
+            return None
+        size, count, sent.size, sent.packets = sent.size, sent.packets, 0, 0
+        self._tracker.matrix.add_packets(route.ends, size, count, now)
+        if not (self._trees.have_room and self._may_have_rules(route, now)):
+            return None
+        self._trees.plant(route, now)
+        self._misses.add(route, port.switch, size, count, now)
+        self._segments.review()
+        return route
 
     def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:
         if not is_flow_rule(entry):
             return
         key, generation = identify(entry)
-        route = self._by_key.get(key)
+        route = self._routes.by_key.get(key)
         if route is not None and route.generation == generation and switch in route.path:
             # A rule that we deleted for one change of path may be back after the next.
-            idle, fresh = reason == wire.IDLE_TIMEOUT, now - route.installed_at < INSTALL_SECONDS
-            if fresh and not idle and switch is not route.egress.switch:
+            idle = reason == wire.IDLE_TIMEOUT
+            if not idle and switch is not route.egress.switch and route.is_fresh(now):
                 return
             if idle:
                 self._sleepers.expired(key, entry.packets, now)
-            self._retire(route, now, idle=idle)
+            self._routes.retire(route, now, idle=idle)
         self._retiring.removed(switch, key, generation, entry, now)
         self._adoption.removed(switch, key, generation)
 
@@ -202,190 +276,49 @@ class Forwarder(FlowSource):
 
     def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
         route = cast(Route, flow)
-        if now - max(route.installed_at, route.changed_at) >= INSTALL_SECONDS:
-            self._retire(route, now, idle=True)
+        if not route.is_fresh(now) and now - route.changed_at >= INSTALL_SECONDS + route.delay:
+            self._routes.retire(route, now, idle=True)
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
         route = self._installer.holder(switch, refusal.cookie or 0)
-        if isinstance(route, Route) and self._is_active(route):
+        if isinstance(route, Route) and self._routes.is_active(route):
             self._refused[route.key] = now
-            self._retire(route, now)
-
-    def switch_connected(self, switch: Switch, now: float) -> None:
-        known = switch in self._seen_before
-        if self._sampler.may_read(switch):
-            query = wire.flow_stats_query(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
-            self._reads.query(
-                switch,
-                query,
-                lambda entries, at: self._reconcile(switch, entries, known, now, at),
-                now,
-                extra=True,
-            )
-        else:
-            self._reconcile(switch, None, known, now, now)
-        self._seen_before.add(switch)
-        switch.send(STANDING_RULES)
-
-    def _reconcile(
-        self, switch: Switch, entries: list[Entry] | None, known: bool, asked: float, now: float
-    ) -> None:
-        """Compare a switch's table, as it was on connecting, with the flows that cross it."""
-        if entries is None and not known:
-            # Rules that were not read cannot be adopted, and would hold slots that we give out.
-            switch.send(wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK))
-        self._sampler.scheduler.charge(switch.index, len(entries or ()))
-        rebooted = entries is not None and all(each.cookie != wire.MISS_COOKIE for each in entries)
-        routes = self._routes(self._flows.at_switch(switch))
-        crossing, held = {(route.key, route.generation): route for route in routes}, {}
-        for each in filter(is_flow_rule, entries or ()):
-            key, generation = identify(each)
-            route, active = crossing.get((key, generation)), self._by_key.get(key)
-            if route and each.cookie == self._installer.cookies_of(route)[switch]:
-                held[route] = each
-            elif generation in self._retiring.generations(key) or (
-                active and active.generation == generation
-            ):
-                switch.send(wire.delete_flow_rule(each.priority, match.encode(each.fields)))
-            else:
-                self._adoption.add(switch, each, now)
-        for route in crossing.values():
-            entry, is_last = held.get(route), switch is route.egress.switch
-            if not self._is_active(route):
-                if is_last:
-                    self._retiring.last_switch_back(route, entry, rebooted, now)
-                elif entry is not None:
-                    self._installer.delete(route, switch)
-                continue
-            lost = entries is not None and entry is None and route.installed_at < asked
-            if is_last and not (lost and rebooted):
-                route.frozen = None
-            if lost:
-                self._retire(route, now)
-
-    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
-        for route in self._routes(self._flows.at_switch(switch)):
-            if not self._is_active(route):
-                continue
-            if switch is route.egress.switch:
-                route.frozen = route.frozen or self._tracker.estimate(route, alive_at)
-            elif switch is not route.ingress.switch:
-                # With no way round it, the flow is left alone: the switch may still be forwarding.
-                self._reroute(route, now)
-
-    def switch_forgotten(self, switch: Switch, now: float) -> None:
-        self._seen_before.discard(switch)
-        for route in self._routes(self._flows.at_switch(switch)):
-            self._retire(route, now)
-            self._retiring.abandon(route, now)
-        self._installer.forget(switch)
+            self._routes.retire(route, now)
 
     def link_lost(self, link: Link, now: float) -> None:
-        for route in self._routes(self._flows.on_link(link.index)):
-            if self._is_active(route) and not self._reroute(route, now):
-                self._retire(route, now)
+        self._routes.leave(link, now)
 
     def link_found(self, link: Link, now: float) -> None:
-        if self._by_key:
-            self._shortcuts.append((link.src.switch, link.dst.switch))
+        self._routes.try_shortcut(link.src.switch, link.dst.switch)
 
     def switch_ready(self, switch: Switch, now: float) -> None:
-        if self._by_key:
-            self._shortcuts.append((switch, switch))
+        self._routes.try_shortcut(switch, switch)
 
-    def _find_detours(self, one: Switch, other: Switch) -> None:
-        """Find the flows that a way through these two switches, or this one, would shorten."""
-        flows, rows = self._flows, self._flows.active_rows()
-        if not (one.ready and other.ready):
-            return
-        near, far = (np.array(self._network.paths.distances(each), int) for each in (one, other))
-        source, target = (
-            flows.hops.switch[hop] for hop in (flows.first[rows], flows.last_hop(rows))
-        )
-        through = np.minimum(near[source] + far[target], far[source] + near[target])
-        shorter = rows[through + len({one, other}) < flows.length[rows]].tolist()
-        self._too_long.update(self._routes(flows.objects[row] for row in shorter))
+    def hosts_left(self, port: Port, station: bytes | None, now: float) -> None:
+        for switch in {each.switch for each in port.members()}:
+            for route in self._routes.at_switch(switch):
+                for end, its_station in zip((route.egress, route.ingress), route.stations):
+                    if end is port if station is None else station == its_station:
+                        self._routes.retire(route, now)
 
-    def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
-        for route in self._routes(self._flows.at_switch(port.switch)):
-            for end, end_mac in zip((route.egress, route.ingress), route.macs):
-                if end is port and mac in (None, end_mac):
-                    self._retire(route, now)
+    def port_role_changed(self, port: Port, now: float) -> None:
+        for route in self._routes.at_switch(port.switch) if port.reflects is not None else ():
+            turns_back = route.ingress is route.egress is port and not route.is_multicast
+            if turns_back and (route.last_outputs == ()) != (port.reflects is False):
+                self._routes.retire(route, now)
 
     def busy_macs(self) -> set[bytes]:
-        return {mac for route in self._by_key.values() for mac in route.macs}
+        return {station for route in self._routes.by_key.values() for station in route.stations}
 
     def tick(self, now: float) -> None:
-        self._flooding.tick(now)
-        for switch in self._overcounts.take_due(now):
-            self._read_table_miss(switch, now)
-        self._retiring.tick(now)
+        for held in self._flooding.release(now):
+            self.packet_in(*held, now)
+        for part in (self._flooding, self._misses, self._retiring, self._routes, self._legs):
+            part.tick(now)
         while self._refused and now - next(iter(self._refused.values())) > REFUSED_SECONDS:
             self._refused.popitem(last=False)
-        if self._shortcuts:
-            self._find_detours(*self._shortcuts.pop())
-        for _ in range(min(SHORTENED_A_TICK, len(self._too_long))):
-            self._reroute(self._too_long.pop(), now)
-        for route, seen in self._adoption.whole_flows(now):
-            self._adopt(route, seen, now)
-
-    def _adopt(self, route: Route, seen: list[tuple[Entry, float]], now: float) -> None:
-        hosts, places = self._network.hosts, list(zip(route.macs, (route.egress, route.ingress)))
-        held = {port.switch: entry.cookie for port, (entry, _) in zip(route.outputs(), seen)}
-        self._tracker.start(route, self._installer.hops(route, held), now)
-        known = [(at, *each, counts) for at, each in enumerate(seen) if (counts := each[0].counts)]
-        if known:
-            _, last, last_time, counts = known[-1]
-            total = np.array(counts, float)
-            for position, entry, time, counts in known:
-                # A hop may have counted far more than was delivered, or have joined the path late.
-                delivered = total * max(1 + (time - last_time) / max(last.duration, 1), 0)
-                self._tracker.place(route, position, counts, time, time - entry.duration, delivered)
-            self._tracker.inherit(route, total, total, last_time, now)
-        moved = any(
-            known is not None and known is not port and not (known.border and port.border)
-            for known, port in ((hosts.port_of(mac), port) for mac, port in places)
-        )
-        if moved or route.key in self._by_key or self._tracker.active > self._settings.max_flows:
-            self._retiring.add(route, now, idle=False)
-            return
-        self._by_key[route.key] = route
-        for position, (entry, _) in enumerate(seen):
-            # Only a reading by a cookie of its own shows how to tell it from the others.
-            if entry.cookie == cookies.SHARED:
-                self._installer.change_cookie(route, position, now, shared=False)
-        for mac, port in places:
-            hosts.learn(mac, port, now)
-
-    def _reroute(self, route: Route, now: float) -> bool:
-        """Move a flow to the shortest path that there now is. Return whether it has one."""
-        links = self._network.paths.path(route.ingress.switch, route.egress.switch)
-        if links is None:
-            return False
-        old = route.outputs()
-        changed = [link.src for link in links if link.src not in old]
-        if not all(port.switch.ready for port in changed):
-            return False
-        old_path, route.links, route.installed_at = route.path, tuple(links), now
-        held = self._installer.cookies_of(route)
-        hops = self._installer.hops(route, held)
-        # Switches that are new to the flow go first, so that their rules await the traffic.
-        for kept in (False, True):
-            ports = [port for port in changed if (port.switch in old_path) == kept]
-            self._installer.add(route, ports, hops, keep_counts=kept)
-        positions = [old_path.index(hop.switch) if hop.switch in old_path else None for hop in hops]
-        self._tracker.move(route, hops, positions, now)
-        for switch in set(old_path) - set(route.path):
-            self._installer.delete(route, switch)
-            self._installer.release(switch, held[switch])
-        return True
-
-    def _retire(self, route: Route, now: float, *, idle: bool = False) -> None:
-        if self._is_active(route):
-            del self._by_key[route.key]
-            self._too_long.discard(route)
-            self._retiring.add(route, now, idle=idle)
-
-    @staticmethod
-    def _routes(flows: Iterable[Flow]) -> Iterable[Route]:
-        return cast("Iterable[Route]", flows)
+        for route in self._reconnecting.adopt(now):
+            if route.is_multicast:
+                self._trees.adopt(route, now)
+        self._segments.tick(now)
+        self._trees.tick(now)

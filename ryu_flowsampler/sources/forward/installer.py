@@ -91,22 +91,28 @@ class Installer:
         cookie = {hop.switch: hop.cookie for hop in hops}
         for port in reversed(ports):
             switch = port.switch
+            special = port is route.egress and route.last_outputs is not None
+            out = route.last_outputs or () if special else port.number
             # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
             # the others, so that it has them.
             idle = min(self._idle_timeout + (port is route.egress and bool(route.links)), 0xFFFF)
-            switch.send(
-                wire.add_rule(cookie[switch], *route.rule(switch), port.number, idle, flags)
-            )
+            switch.send(wire.add_rule(cookie[switch], *route.rule(switch), out, idle, flags))
 
     def change_cookie(self, route: Route, position: int, now: float, *, shared: bool) -> None:
         """Add a rule again with its counts, which is the only way to give it another cookie."""
+        table, switch = self._flows.hops, route.path[position]
+        row = int(self._flows.first[route.row]) + position
+        cookie = cookies.SHARED if shared else self.take(switch, route)
+        self.release(switch, int(table.cookie[row]))
+        table.cookie[row] = cookie
+        self.add_again(route, position, now)
+
+    def add_again(self, route: Route, position: int, now: float) -> None:
         table, port = self._flows.hops, route.outputs()[position]
         row = int(self._flows.first[route.row]) + position
-        cookie = cookies.SHARED if shared else self.take(port.switch, route)
-        self.release(port.switch, int(table.cookie[row]))
-        table.cookie[row], table.born[row], route.changed_at = cookie, now, now
-        self.add(route, [port], [Hop(port.switch, cookie)], keep_counts=True)
+        table.born[row], route.changed_at = now, now
+        self.add(route, [port], [Hop(port.switch, int(table.cookie[row]))], keep_counts=True)
 
     @staticmethod
     def delete(route: Route, switch: Switch) -> None:
-        switch.send(wire.delete_flow_rule(*route.rule(switch)))
+        switch.send(wire.delete_rule(*route.rule(switch)))

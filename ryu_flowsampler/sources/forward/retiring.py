@@ -51,11 +51,13 @@ class Retiring:
     def add(self, route: Route, now: float, *, idle: bool) -> None:
         """Retire a flow. Rules that are `idle` are left to expire; others must stop at once."""
         self._tracker.stop(route, route.frozen)
-        ended = _Ended(route, now + DRAIN_SECONDS, idle)
+        ended = _Ended(route, now + DRAIN_SECONDS + route.delay, idle)
         self._ended.setdefault(route.key, {})[route.generation] = ended
         if not idle:
             # A flow within one switch has no earlier rule whose removal would stop its traffic.
-            self._delete(ended, range(max(len(route.path) - 1, 1)))
+            # And on a segment, the last rule would go on counting what other members send.
+            rests = len(route.path) > 1 and not route.egress.shared
+            self._delete(ended, range(len(route.path) - rests))
 
     def removed(
         self, switch: Switch, key: bytes, generation: int, entry: Entry, now: float
@@ -97,7 +99,7 @@ class Retiring:
                 continue
             route = ended.route
             if not ended.drained:
-                ended.drained, ended.due = True, now + NOTICE_SECONDS
+                ended.drained, ended.due = True, now + NOTICE_SECONDS + route.delay
                 self._delete(ended, range(len(route.path)))
             elif route.frozen is not None and route.egress.switch.channel is None:
                 # Only the switch itself can say whether it went on delivering.

@@ -7,7 +7,7 @@ from typing import cast
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
-from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.discovery.prober import Prober
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import Network
@@ -42,7 +42,7 @@ class Observer(FlowSource):
         self,
         settings: Settings,
         network: Network,
-        discovery: Discovery,
+        prober: Prober,
         mirror: Mirror,
         tracker: Tracker,
         poller: Poller,
@@ -56,7 +56,7 @@ class Observer(FlowSource):
         )
         self.tracer = Tracer(mirror, names, poller.sampler.may_read, tracker.matrix.rename)
         self._counting = Counting(settings, tracker, poller, self.tracer, names, faults)
-        self._probe_rule = probe_rule.ProbeRule(mirror, names, table_reads, discovery)
+        self._probe_rule = probe_rule.ProbeRule(mirror, names, table_reads, prober)
         self._forwarded = ControllerPackets(
             tracker.matrix, mirror, names, self._counting, settings.dump_interval
         )

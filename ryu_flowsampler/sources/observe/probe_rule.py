@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ryu_flowsampler.base.faults import LOG
-from ryu_flowsampler.discovery.links import Discovery
+from ryu_flowsampler.discovery.prober import Prober
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import flow_mods, headers, match, probes, wire
 from ryu_flowsampler.polling.table_reads import TableReads
@@ -34,13 +34,13 @@ class ProbeRule(MirrorListener):
     """Adds that rule to a switch while it is needed, and removes it when it is not."""
 
     def __init__(
-        self, mirror: Mirror, names: Names, table_reads: TableReads, discovery: Discovery
+        self, mirror: Mirror, names: Names, table_reads: TableReads, prober: Prober
     ) -> None:
-        self._mirror, self._names, self._table_reads, self._discovery = (
+        self._mirror, self._names, self._table_reads, self._prober = (
             mirror,
             names,
             table_reads,
-            discovery,
+            prober,
         )
         self._due: dict[Switch, float] = {}
         self._refused_at: dict[Switch, float] = {}
@@ -96,7 +96,7 @@ class ProbeRule(MirrorListener):
             self.working_since[switch] = now
             for port in switch.ports.values():
                 if port.link is None:
-                    self._discovery.watch(port, now)
+                    self._prober.watch(port, now)
 
     def _probes_return(self, switch: Switch) -> bool:
         """Whether a probe from any port reaches the controller whole, and goes nowhere else."""

@@ -1,0 +1,281 @@
+"""Sends probes and echoes, and notices when a port is no longer heard.
+
+Probes back off as in Trickle (RFC 6206): a port's interval doubles while nothing changes. Every
+interval is a power of two of one clock's rounds, so a switch's probes come together and it wakes
+once. A link dies when so many probes in a row are lost that no working link would do that, unless
+traffic is crossing it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from weakref import WeakSet
+
+from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel.connections import Connections
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.evidence import Evidence
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
+from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.switches import Link, Port, Switch
+from ryu_flowsampler.openflow import probes, wire
+
+ROUND_SECONDS, MOST_ROUNDS = 2.0, 32
+HOST_PORT_ROUNDS = 5
+# A switch that talks anyway is sent an echo this rarely, to keep its round trip up to date.
+ROUND_TRIP_ROUNDS, NEAREST_ROUNDS = 160, 4
+RETRY_SECONDS = 0.25
+# The probes of each retry. A link that loses half its packets loses them all once in 2^40 tries.
+RETRY_BURSTS = (1, 1, 2, 4, 8, 8, 8, 8)
+# At these retries a flow is read beyond the link, to see whether the link is merely full.
+READING_RETRIES = (1, 4, 7)
+
+
+@dataclass
+class Hearing:
+    """What is known of one port's probes at another port."""
+
+    # How long they take from the controller and back to it.
+    seconds: float
+    at: float = -math.inf
+    stamp: float = -math.inf
+    believed: bool = False
+    slow_probes: int = 0
+    # One that no bridge would pass on has been heard.
+    plain: bool = False
+
+
+@dataclass
+class PortState:
+    """What probing knows about one port."""
+
+    heard: dict[Port, Hearing] = field(default_factory=dict)
+    former_peers: WeakSet[Port] = field(default_factory=WeakSet)
+    # When it was last probed, and when the first of its unanswered probes was sent.
+    sent_at: float = -math.inf
+    asked_at: float = -math.inf
+    retries: int = 0
+    # The rounds between its probes.
+    interval: int = 1
+
+    @property
+    def slowest(self) -> float:
+        return max((each.seconds for each in self.heard.values()), default=0)
+
+    def unheard(self) -> list[Port]:
+        """Return the ports that should have heard its latest probes, and could have told us."""
+        return [
+            port
+            for port, hearing in self.heard.items()
+            if port.switch.channel is not None
+            and (hearing.at < self.asked_at or not hearing.believed)
+        ]
+
+
+class Prober(NetworkListener):
+    """Probes every port. With `through_bridges`, also with probes that a plain bridge passes on."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        signer: probes.Signer,
+        network: Network,
+        connections: Connections,
+        evidence: Evidence,
+        faults: FaultCounters,
+        through_bridges: bool,
+    ) -> None:
+        self._settings, self._signer, self._network = settings, signer, network
+        self._echo, self._evidence, self._faults = connections.echo, evidence, faults
+        self._through_bridges = through_bridges
+        self._backs_off = settings.probe_interval is None
+        self._round_seconds = settings.probe_interval or ROUND_SECONDS
+        self.states: dict[Port, PortState] = {}
+        # Ports whose probe is on its way, and those that are being probed again and again.
+        self._awaited: dict[Port, PortState] = {}
+        self._urgent: dict[Port, PortState] = {}
+        self._rounds = 0
+        self._round_due = self._retry_due = -math.inf
+        network.subscribe(self)
+
+    def port_changed(self, port: Port, up: bool, now: float) -> None:
+        if up:
+            self.watch(port, now)
+            return
+        for ports in (self.states, self._urgent, self._awaited):
+            ports.pop(port, None)
+        for other in port.reached_by:
+            self.states[other].heard.pop(port)
+            self.states[other].interval = 1
+
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        # Its links may have died while it was away.
+        for port in switch.ports.values():
+            for each in (port, *port.reached_by) if port.up_since < now else ():
+                self.watch(each, now)
+
+    def link_found(self, link: Link, now: float) -> None:
+        for each in (link, link.reverse):
+            self._evidence.link_found(each.index, now)
+            self._note_delay(each, self.states[each.src].heard[each.dst])
+
+    def port_doubted(self, port: Port | None, now: float) -> None:
+        if port is None:
+            for each in self.states:
+                if not each.links and each.switch.responsive:
+                    self.send(each, now)
+        elif not self.is_retrying(port):
+            self.watch(port, now)
+
+    def is_retrying(self, port: Port) -> bool:
+        return port in self._urgent
+
+    def watch(self, port: Port, now: float) -> None:
+        """Start probing a port, eagerly at first."""
+        if port.number <= wire.PORT_MAX:
+            state = self.states.setdefault(port, PortState())
+            state.retries, state.interval = 0, 1
+            self.send(port, now)
+            self._urgent[port] = state
+
+    def heard(self, source: Port, port: Port, seconds: float, now: float) -> None:
+        """Take note that a probe from `source` has come back from `port`, after so long."""
+        state = self.states[source]
+        hearing = state.heard[port]
+        hearing.at = now
+        # Queues only ever add delay, so a short time is believed sooner than a long one.
+        hearing.seconds += (0.5 if seconds < hearing.seconds else 0.1) * (seconds - hearing.seconds)
+        if link := source.links.get(port):
+            self._evidence.proved_at[link.index] = now
+            self._note_delay(link, hearing)
+        if not state.unheard():
+            self._rest(source)
+
+    def forget_pair(self, one: Port, other: Port, now: float) -> None:
+        for near, far in ((one, other), (other, one)):
+            self._forget(near, far, now)
+
+    def send(self, port: Port, now: float) -> None:
+        state = self.states[port]
+        state.sent_at = now
+        if port not in self._urgent and port not in self._awaited:
+            state.asked_at = now
+            if state.heard:
+                self._awaited[port] = state
+        seeking = not (port.links or port.border)
+        frame = self._signer.frame(port.switch.dpid, port.number, now, seeking)
+        # A segment of two may prove to be a plain cable, whose first probes were lost.
+        if len(port.links) < 2:
+            port.switch.send(wire.packet_out((port.number,), frame))
+        if self._through_bridges and not (port.link or port.border):
+            port.switch.send(wire.packet_out((port.number,), probes.through_bridges(frame)))
+
+    def tick(self, now: float, epoch_begins: bool) -> None:
+        # A round shares the write of an epoch's reads if one is near, so a switch wakes once.
+        slack = min(self._settings.epoch, self._round_seconds) / 2
+        if now >= self._round_due + (-slack if epoch_begins else slack):
+            self._round_due = now + self._round_seconds
+            self._round(now)
+        if now >= self._retry_due:
+            self._retry_due = now + RETRY_SECONDS
+            self._probe_doubted(now)
+            self._check_awaited(now)
+            self._retry(now)
+
+    def _round(self, now: float) -> None:
+        self._rounds += 1
+        for switch in self._network.switches.values():
+            if self._needs_echo(switch, now):
+                self._echo(switch, now)
+        for port, state in self.states.items():
+            unclaimed = port.host_heard_at < port.up_since
+            may_be_link = state.heard or port.border or state.former_peers or unclaimed
+            if self._rounds % (state.interval * (1 if may_be_link else HOST_PORT_ROUNDS)):
+                continue
+            if self._backs_off:
+                recently = now - state.interval * ROUND_SECONDS / 2
+                state.interval = min(2 * state.interval, MOST_ROUNDS)
+                if port.link and self._evidence.proved_at[port.link.index] > recently:
+                    continue
+            if port.switch.responsive and port not in self._urgent:
+                self.send(port, now)
+
+    def _needs_echo(self, switch: Switch, now: float) -> bool:
+        if switch.channel is None or not self._backs_off:
+            return switch.channel is not None
+        if self._settings.preference == "nearest" and switch.device.budget != 0:
+            return self._rounds % NEAREST_ROUNDS == 0
+        # Any message is proof of life, and a switch with links passes their probes up to us.
+        silent = now - switch.channel.heard_at > 1.1 * MOST_ROUNDS * ROUND_SECONDS
+        return self._rounds % (MOST_ROUNDS if silent else ROUND_TRIP_ROUNDS) == 0
+
+    def _probe_doubted(self, now: float) -> None:
+        doubted = self._evidence.update(now).tolist()
+        for link in map(self._network.links.get, doubted if self._backs_off else ()):
+            if link is None or link.src in self._urgent or link.src in self._awaited:
+                continue
+            if link.src.switch.channel and link.dst.switch.channel:
+                self.send(link.src, now)
+
+    def _check_awaited(self, now: float) -> None:
+        for port, state in list(self._awaited.items()):
+            if now - state.asked_at >= 1.5 * (RETRY_SECONDS + state.slowest):
+                del self._awaited[port]
+                if state.unheard():
+                    self._urgent[port] = state
+
+    def _retry(self, now: float) -> None:
+        probed: set[Switch] = set()
+        for port, state in list(self._urgent.items()):
+            if port not in self._urgent:
+                continue
+            unheard = state.unheard()
+            ends = {port.switch, *(each.switch for each in unheard)}
+            # Silence counts against a link only while both its switches keep up with us. One lost
+            # probe is common, so the first retry goes without asking them.
+            if state.retries and any(switch.echoed_at < state.sent_at for switch in ends):
+                probed.update(each for each in ends if each.echo_sent_at < state.sent_at)
+            elif state.retries < len(RETRY_BURSTS):
+                for _ in range(RETRY_BURSTS[state.retries] if port.links or port.reached_by else 1):
+                    self.send(port, now)
+                if state.retries in READING_RETRIES:
+                    self._evidence.wanted += filter(None, map(port.links.get, unheard))
+                state.retries += 1
+                probed.update(ends if state.retries > 1 else ())
+            elif now - state.sent_at >= 1.5 * state.slowest:
+                self._give_up(port, unheard, now)
+        for switch in probed:
+            self._echo(switch, now)
+
+    def _give_up(self, port: Port, unheard: list[Port], now: float) -> None:
+        state = self.states[port]
+        self._rest(port)
+        for far in unheard:
+            link = port.links.get(far)
+            # Counters lag, so only traffic well after the first lost probe speaks for the link.
+            if link and self._evidence.proved_at[link.index] > state.asked_at + LONGEST_STEP:
+                continue
+            if not state.heard[far].believed:
+                message = f"refused late probes at {far}: they are replayed"
+                self._faults.add("refused_probe", now, message)
+            self._forget(port, far, now)
+            if link:
+                self.watch(far, now)
+        for other in port.reached_by - port.reaches:
+            if other not in self._urgent and self.states[other].heard[port].believed:
+                self._network.report_one_way(other, port)
+
+    def _forget(self, port: Port, far: Port, now: float) -> None:
+        self.states[port].heard.pop(far, None)
+        self.states[port].interval = 1
+        self._network.set_reach(port, far, False, now)
+
+    def _rest(self, port: Port) -> None:
+        self._urgent.pop(port, None)
+        self._awaited.pop(port, None)
+        self.states[port].retries = 0
+
+    @staticmethod
+    def _note_delay(link: Link, hearing: Hearing) -> None:
+        link.delay = max(hearing.seconds - (link.src.switch.delay + link.dst.switch.delay) / 2, 0)

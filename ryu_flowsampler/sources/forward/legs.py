@@ -1,0 +1,109 @@
+"""Counts a packet once, when a router on the network sends it back in.
+
+Such a packet makes a flow to the router and another from it, with the same addresses and a lower
+time to live. Only the last of these legs is counted, under the edge switch of the first.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+
+from ryu_flowsampler.model.flows import PACKETS
+from ryu_flowsampler.sources.forward.route import Route
+from ryu_flowsampler.sources.tracker import Tracker
+
+# Hosts start from times to live that differ by more than this, such as 64 and 128.
+MOST_ROUTERS = 8
+# A leg with no rules is remembered for this long, which allows for a router's own ARP.
+LINGER_SECONDS = 5.0
+
+
+class Legs:
+    """The recent flows of each pair of addresses, whether or not they have rules."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker, self._matrix = tracker, tracker.matrix
+        self._by_addresses: dict[object, tuple[Route, ...]] = {}
+        self._without_rules: OrderedDict[Route, float] = OrderedDict()
+
+    def join(self, route: Route, now: float) -> list[Route]:
+        """Take the flow of a packet that found no rule. Return flows to set up afresh."""
+        others = self._enter(route)
+        self._without_rules[route] = now
+        for other in others:
+            if other.ttl and 0 < other.ttl - route.ttl <= MOST_ROUTERS:
+                route.ends = route.ends._replace(src_edge=other.ends.src_edge)
+        for other in others:
+            if other.ttl and 0 < other.ttl - route.ttl <= MOST_ROUTERS:
+                self._withdraw(other, route, now)
+            elif other.ttl and 0 < route.ttl - other.ttl <= MOST_ROUTERS:
+                route.counted_as = other.counted_as or other.ends
+        return [other for other in others if not other.ttl and _may_be_legs(route, other)]
+
+    def adopted(self, route: Route, now: float) -> list[Route]:
+        """Take an adopted flow. Return flows to set up afresh, since only packets show a leg."""
+        rivals = [other for other in self._enter(route) if _may_be_legs(route, other)]
+        flows = self._tracker.flows
+        for other in rivals:
+            if not other.ttl and not other.counted_as and flows.objects.get(other.row) is other:
+                # The earlier leg has counted at least as much as the later.
+                earlier, later = sorted((route, other), key=lambda r: -flows.total[PACKETS, r.row])
+                self._withdraw(earlier, later, now)
+        return [route, *(other for other in rivals if not other.ttl)] if rivals else []
+
+    def count(self, route: Route, size: int, now: float) -> None:
+        """Count a packet that the controller has delivered itself."""
+        if not route.counted_as:
+            self._matrix.add_packets(route.ends, size, 1, now)
+            route.forwarded = route.forwarded[0] + size, route.forwarded[1] + 1
+
+    def started(self, route: Route, now: float) -> None:
+        self._without_rules.pop(route, None)
+        if route.counted_as:
+            self._matrix.withdraw(route, route.counted_as, now)
+
+    def ended(self, route: Route, now: float) -> None:
+        self._without_rules[route] = now
+
+    def tick(self, now: float) -> None:
+        while self._without_rules:
+            route, since = next(iter(self._without_rules.items()))
+            if now - since < LINGER_SECONDS:
+                return
+            del self._without_rules[route]
+            name = _addresses(route)
+            if rest := tuple(
+                each for each in self._by_addresses.pop(name, ()) if each is not route
+            ):
+                self._by_addresses[name] = rest
+
+    def _enter(self, route: Route) -> list[Route]:
+        """Put a flow in the place of its own earlier record, and return those to other MACs."""
+        name = _addresses(route)
+        known = self._by_addresses.get(name, ())
+        for earlier in known:
+            if earlier.key == route.key and earlier.row < 0:
+                route.forwarded = earlier.forwarded
+                self._without_rules.pop(earlier, None)
+        others = [each for each in known if each.key != route.key][-MOST_ROUTERS:]
+        self._by_addresses[name] = (*others, route)
+        # Two flows to one MAC are the same leg, before and after a change of route.
+        return [each for each in others if each.stations[0] != route.stations[0]]
+
+    def _withdraw(self, route: Route, later: Route, now: float) -> None:
+        was, route.counted_as = route.counted_as or route.ends, later.counted_as or later.ends
+        self._matrix.add_packets(was, -route.forwarded[0], -route.forwarded[1], now)
+        route.forwarded = 0, 0
+        if self._tracker.flows.objects.get(route.row) is route:
+            self._matrix.withdraw(route, route.counted_as, now)
+        self._matrix.drop_if_empty(was)
+
+
+def _addresses(route: Route) -> object:
+    return route.ends.src, route.ends.dst, route.transport
+
+
+def _may_be_legs(one: Route, other: Route) -> bool:
+    """In two VLANs they are two hosts' flows, unless one ends at the MAC where the other starts."""
+    chained = one.key[4:10] == other.key[14:20] or other.key[4:10] == one.key[14:20]
+    return chained or one.ends.vlan == other.ends.vlan

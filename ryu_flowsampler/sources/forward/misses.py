@@ -1,0 +1,91 @@
+"""Reads the table-miss rules after flows have started, to take back what was counted twice."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from ryu_flowsampler.estimate.overcounts import Burst, Overcounts
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import cookies, wire
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.polling.reads import OnEntries
+from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.route import Route
+from ryu_flowsampler.sources.tracker import Tracker
+
+LARGE_BURST, SECOND_READ_SECONDS = 8, 1.0
+
+
+class Misses:
+    """Tells Overcounts of each flow's packets that reached the controller."""
+
+    def __init__(
+        self,
+        tracker: Tracker,
+        poller: Poller,
+        installer: Installer,
+        overcounts: Overcounts,
+        idle_timeout: int,
+    ) -> None:
+        # The correction must come before a flow of one burst has ended.
+        self._may_wait = idle_timeout >= 2 * SECOND_READ_SECONDS
+        self._tracker, self._poller = tracker, poller
+        self._installer, self._overcounts = installer, overcounts
+        self._read_once: set[Switch] = set()
+
+    def add(self, route: Route, switch: Switch, size: int, packets: int, now: float) -> None:
+        """Take note of packets that missed at a switch, which now has a rule for them."""
+        burst = self._overcounts.add(switch, route, size, packets, now)
+        burst.has_rule = True
+        # A lone packet is worth a read only at the last hop, whose count is the total.
+        if burst.packets > 1 or switch is route.egress.switch:
+            self._overcounts.want_read(switch, now)
+
+    def add_dropped(self, key: bytes, switch: Switch, size: int, now: float) -> None:
+        """Take note of a packet that a rule will now drop, so that no flow is blamed for it."""
+        self._overcounts.add(switch, key, size, 1, now).has_rule = True
+
+    def tick(self, now: float) -> None:
+        for switch in self._overcounts.take_due(now):
+            self._read(switch, now)
+
+    def _read(self, switch: Switch, now: float) -> None:
+        def bound(burst: Burst, entries: list[Entry] | None, now: float) -> None:
+            if entries and (counts := entries[0].counts) and burst.counted_after < math.inf:
+                burst.read(counts, entries[0].duration)
+
+        def correct(entries: list[Entry] | None, now: float) -> None:
+            counts = [each.counts for each in entries or () if each.counts]
+            if counts:
+                size, packets = map(sum, zip(*counts))
+                for route, taken in self._overcounts.balance(switch, (size, packets), now):
+                    if isinstance(route, Route):
+                        self._tracker.discount(route, switch, taken)
+
+        # Between several flows, what each rule has counted helps to say which was credited.
+        bursts, flows = self._overcounts.bursts(switch), self._tracker.flows.objects
+        tracked = {e for e in bursts if isinstance(e, Route) and flows.get(e.row) is e}
+        reads: dict[int, OnEntries] = {
+            cookie: partial(bound, burst)
+            for route, burst in bursts.items()
+            if len(bursts) > 1
+            and route in tracked
+            and (burst.packets > 1 or switch is route.egress.switch)
+            and (cookie := self._installer.cookies_of(route).get(switch))
+            and cookie != cookies.SHARED
+        }
+        # A large burst's rule is read twice, to tell its credit from the packets that followed.
+        large = [bursts[each] for each in tracked if bursts[each].packets > LARGE_BURST]
+        if len(bursts) > 1 and switch not in self._read_once and large and self._may_wait:
+            self._read_once.add(switch)
+            self._overcounts.want_read(switch, now, SECOND_READ_SECONDS)
+        else:
+            self._read_once.discard(switch)
+            reads[wire.MISS_COOKIE] = correct
+        # There are two table-miss rules, one of them for tagged frames.
+        if switch.ready and self._poller.sampler.scheduler.afford(switch.index, len(reads) + 1):
+            for cookie, then in reads.items():
+                query = wire.flow_stats_query(cookie, wire.ALL_ONES)
+                self._poller.reads.query(switch, query, then, now, extra=True)

@@ -1,0 +1,154 @@
+"""What a switch's table holds when it connects, set against the flows that we know."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import cookies, match, wire
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.sources.forward.adoption import Adoption
+from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.legs import Legs
+from ryu_flowsampler.sources.forward.retiring import Retiring
+from ryu_flowsampler.sources.forward.route import Route, identify, is_flow_rule
+from ryu_flowsampler.sources.forward.routes import Routes
+from ryu_flowsampler.sources.forward.standing import STANDING_RULES
+from ryu_flowsampler.sources.tracker import Tracker
+
+
+class Reconnecting(NetworkListener):
+    """Keeps flows true as their switches come and go, and takes over those of an earlier run."""
+
+    def __init__(
+        self,
+        network: Network,
+        tracker: Tracker,
+        poller: Poller,
+        installer: Installer,
+        routes: Routes,
+        retiring: Retiring,
+        adoption: Adoption,
+        legs: Legs,
+        max_flows: int,
+    ) -> None:
+        self._network, self._tracker, self._max_flows = network, tracker, max_flows
+        self._sampler, self._reads = poller.sampler, poller.reads
+        self._installer, self._routes, self._legs = installer, routes, legs
+        self._retiring, self._adoption = retiring, adoption
+        self._seen_before: set[Switch] = set()
+        network.subscribe(self)
+
+    def switch_connected(self, switch: Switch, now: float) -> None:
+        known = switch in self._seen_before
+        if self._sampler.may_read(switch):
+            query = wire.flow_stats_query(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
+            self._reads.query(
+                switch,
+                query,
+                lambda entries, at: self._reconcile(switch, entries, known, now, at),
+                now,
+                extra=True,
+            )
+        else:
+            self._reconcile(switch, None, known, now, now)
+        self._seen_before.add(switch)
+        switch.send(STANDING_RULES)
+
+    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        for route in filter(self._routes.is_active, self._routes.at_switch(switch)):
+            if switch is route.egress.switch:
+                route.frozen = route.frozen or self._tracker.estimate(route, alive_at)
+            elif switch is not route.ingress.switch:
+                # With no way round it, the flow is left alone: the switch may still be forwarding.
+                self._routes.reroute(route, now)
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self._seen_before.discard(switch)
+        for route in self._routes.at_switch(switch):
+            self._routes.retire(route, now)
+            self._retiring.abandon(route, now)
+        self._installer.forget(switch)
+
+    def adopt(self, now: float) -> list[Route]:
+        """Take over the leftover flows that are now known from end to end, and return them."""
+        found = self._adoption.whole_flows(now)
+        return [route for route, seen in found if self._adopt(route, seen, now)]
+
+    def _reconcile(
+        self, switch: Switch, entries: list[Entry] | None, known: bool, asked: float, now: float
+    ) -> None:
+        """Compare a switch's table, as it was on connecting, with the flows that cross it."""
+        if entries is None and not known:
+            # Rules that were not read cannot be adopted, and would hold slots that we give out.
+            switch.send(wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK))
+        self._sampler.scheduler.charge(switch.index, len(entries or ()))
+        rebooted = entries is not None and all(each.cookie != wire.MISS_COOKIE for each in entries)
+        crossing = {
+            (route.key, route.generation): route for route in self._routes.at_switch(switch)
+        }
+        held = {}
+        for each in filter(is_flow_rule, entries or ()):
+            key, generation = identify(each)
+            route, active = crossing.get((key, generation)), self._routes.by_key.get(key)
+            if route and each.cookie == self._installer.cookies_of(route)[switch]:
+                held[route] = each
+            elif generation in self._retiring.generations(key) or (
+                active and active.generation == generation
+            ):
+                switch.send(wire.delete_rule(each.priority, match.encode(each.fields)))
+            else:
+                self._adoption.add(switch, each, now)
+        for route in crossing.values():
+            entry, is_last = held.get(route), switch is route.egress.switch
+            if not self._routes.is_active(route):
+                if is_last:
+                    self._retiring.last_switch_back(route, entry, rebooted, now)
+                elif entry is not None:
+                    self._installer.delete(route, switch)
+                continue
+            lost = entries is not None and entry is None and route.installed_at < asked
+            if is_last and not (lost and rebooted):
+                route.frozen = None
+            if lost:
+                self._routes.retire(route, now)
+
+    def _adopt(self, route: Route, seen: list[tuple[Entry, float]], now: float) -> bool:
+        hosts, places = (
+            self._network.hosts,
+            list(zip(route.stations, (route.egress, route.ingress))),
+        )
+        places = places[route.is_multicast :]
+        held = {port.switch: entry.cookie for port, (entry, _) in zip(route.outputs(), seen)}
+        self._tracker.start(route, self._installer.hops(route, held), now)
+        self._inherit(route, seen, now)
+        moved = any(
+            known is not None and not known.is_beside(port)
+            for known, port in ((hosts.port_of(station), port) for station, port in places)
+        )
+        if moved or route.key in self._routes.by_key or self._tracker.active > self._max_flows:
+            self._retiring.add(route, now, idle=False)
+            return False
+        self._routes.by_key[route.key] = route
+        for position, (entry, _) in enumerate(seen):
+            # Only a reading by a cookie of its own shows how to tell it from the others.
+            if entry.cookie == cookies.SHARED:
+                self._installer.change_cookie(route, position, now, shared=False)
+        for station, port in places:
+            hosts.learn(station, port, now)
+        for each in self._legs.adopted(route, now):
+            self._routes.retire(each, now)
+        return self._routes.is_active(route)
+
+    def _inherit(self, route: Route, seen: list[tuple[Entry, float]], now: float) -> None:
+        known = [(at, *each, counts) for at, each in enumerate(seen) if (counts := each[0].counts)]
+        if known:
+            _, last, last_time, counts = known[-1]
+            total = np.array(counts, float)
+            for position, entry, time, counts in known:
+                # A hop may have counted far more than was delivered, or have joined the path late.
+                delivered = total * max(1 + (time - last_time) / max(last.duration, 1), 0)
+                self._tracker.place(route, position, counts, time, time - entry.duration, delivered)
+            self._tracker.inherit(route, total, total, last_time, now)

@@ -1,0 +1,81 @@
+"""Finds out whether two hosts behind one port need the switch in order to reach each other.
+
+On a hub they do not, and a frame that is sent back out would arrive twice. Behind an access point
+that isolates its stations they do. Address resolution tells the two apart: on a hub, a request is
+answered although we have not sent it back.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Port
+from ryu_flowsampler.openflow.packets import Packet
+
+# Hosts repeat an unanswered ARP request or solicitation about once a second.
+RETRY_SECONDS = 3.0
+
+
+@dataclass
+class Request:
+    """A host's latest ARP request or solicitation for one address."""
+
+    port: Port
+    frame: bytes
+    at: float
+    # It has asked before, and has done so without getting a reply that we saw.
+    again: bool = False
+    repeated: bool = False
+    # The address's owner is behind the same port.
+    local: bool = False
+    # How many times we have sent it back out of its port, less the replies since.
+    reflected: int = 0
+    answered: bool = False
+
+
+class Reflection:
+    """Remembers recent requests, and sets each port's `reflects` by what becomes of them."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._requests: OrderedDict[tuple[bytes, bytes], Request] = OrderedDict()
+
+    def request(self, port: Port, packet: Packet, frame: bytes, now: float) -> Request:
+        name = packet.source, packet.sought
+        earlier = self._requests.pop(name, None)
+        request = self._requests[name] = Request(port, frame, now)
+        request.again = earlier is not None
+        request.repeated = earlier is not None and not earlier.answered
+        owner = self._network.hosts.by_address.get(packet.in_vlan(packet.sought))
+        request.local = owner is not None and owner.port is port and not port.shared
+        return request
+
+    def awaiting(self, port: Port, address: bytes) -> list[Request]:
+        """Return a port's unanswered requests for an address that has just been found there."""
+        return [
+            each
+            for (_, sought), each in self._requests.items()
+            if sought == address and each.port is port and each.repeated and not each.local
+        ]
+
+    def reply(self, port: Port, packet: Packet, local: bool, now: float) -> None:
+        """Take a reply. A `local` one is for a host behind the port that it came in at."""
+        request = self._requests.get((packet.destination, packet.claimed))
+        if request is not None:
+            request.answered = True
+            if local:
+                self._network.set_reflects(port, request.reflected > 0, now)
+                request.reflected -= 1
+
+    def tick(self, now: float) -> None:
+        while self._requests:
+            name, request = next(iter(self._requests.items()))
+            if now - request.at <= RETRY_SECONDS + 2 * request.port.switch.delay:
+                return
+            del self._requests[name]
+            # It was not repeated, so it got a reply that we did not see: there is a bridge.
+            unseen = request.local and not (request.answered or request.reflected)
+            if unseen and request.port.reflects is None:
+                self._network.set_reflects(request.port, False, now)

@@ -1,0 +1,139 @@
+"""The flows that have rules: starting them, moving them to other paths, and ending them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import cast
+
+import numpy as np
+
+from ryu_flowsampler.model.flows import Flow
+from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.switches import Link, Switch
+from ryu_flowsampler.openflow import packets, wire
+from ryu_flowsampler.sources.forward.adoption import Adoption
+from ryu_flowsampler.sources.forward.installer import Installer
+from ryu_flowsampler.sources.forward.legs import Legs
+from ryu_flowsampler.sources.forward.retiring import Retiring
+from ryu_flowsampler.sources.forward.route import GENERATIONS, Route
+from ryu_flowsampler.sources.tracker import Tracker
+
+SHORTENED_A_TICK = 200
+
+
+class Routes:
+    """The active routes, by key."""
+
+    def __init__(
+        self,
+        network: Network,
+        tracker: Tracker,
+        installer: Installer,
+        retiring: Retiring,
+        adoption: Adoption,
+        legs: Legs,
+    ) -> None:
+        self._network, self._tracker, self._flows = network, tracker, tracker.flows
+        self._installer, self._retiring, self._adoption = installer, retiring, adoption
+        self._legs = legs
+        self.by_key: dict[bytes, Route] = {}
+        self._shortcuts: list[tuple[Switch, Switch]] = []
+        self._too_long: set[Route] = set()
+
+    def is_active(self, route: Route) -> bool:
+        return self.by_key.get(route.key) is route
+
+    def other_generations(self, key: bytes) -> Collection[int]:
+        """Return the generations of a flow that are not active, but may still have rules."""
+        return {*self._retiring.generations(key), *self._adoption.generations(key)}
+
+    def at_switch(self, switch: Switch) -> list[Route]:
+        """Return the routes that cross a switch, those that are ending too."""
+        return cast("list[Route]", self._flows.at_switch(switch))
+
+    def start(self, route: Route, now: float) -> None:
+        taken = self.other_generations(route.key)
+        route.generation, route.installed_at = (max(taken, default=-1) + 1) % GENERATIONS, now
+        while route.generation in taken and len(taken) < GENERATIONS:
+            route.generation = (route.generation + 1) % GENERATIONS
+        hops = self._installer.hops(route, {})
+        _teach_bridges(route)
+        self._installer.add(route, route.outputs(), hops, keep_counts=False)
+        self.by_key[route.key] = route
+        self._tracker.start(route, hops, now)
+        self._tracker.allow_for_delay(route, [link.delay for link in route.links])
+        self._legs.started(route, now)
+
+    def reroute(self, route: Route, now: float) -> bool:
+        """Move a flow to the shortest path that there now is. Return whether it has one."""
+        paths, ends = self._network.paths, (route.ingress, route.egress)
+        links = paths.path(route.ingress.switch, route.egress.switch)
+        # A path that passed a nearer member of its last segment would hear itself, and loop.
+        if links is None or paths.attach(*ends) != ends:
+            return False
+        old = route.outputs()
+        changed = [link.src for link in links if link.src not in old]
+        if not all(port.switch.ready for port in changed):
+            return False
+        old_path, route.links, route.installed_at = route.path, tuple(links), now
+        held = self._installer.cookies_of(route)
+        hops = self._installer.hops(route, held)
+        _teach_bridges(route)
+        # Switches that are new to the flow go first, so that their rules await the traffic.
+        for kept in (False, True):
+            ports = [port for port in route.outputs() if (port.switch in old_path) == kept]
+            ports = [port for port in ports if port in changed or not kept]
+            self._installer.add(route, ports, hops, keep_counts=kept)
+        positions = [old_path.index(hop.switch) if hop.switch in old_path else None for hop in hops]
+        self._tracker.move(route, hops, positions, now)
+        for switch in set(old_path) - set(route.path):
+            self._installer.delete(route, switch)
+            self._installer.release(switch, held[switch])
+        return True
+
+    def retire(self, route: Route, now: float, *, idle: bool = False) -> None:
+        if self.is_active(route):
+            del self.by_key[route.key]
+            self._too_long.discard(route)
+            self._legs.ended(route, now)
+            self._retiring.add(route, now, idle=idle)
+
+    def leave(self, link: Link, now: float) -> None:
+        for route in self._active(self._flows.on_link(link.index)):
+            if not self.reroute(route, now):
+                self.retire(route, now)
+
+    def try_shortcut(self, one: Switch, other: Switch) -> None:
+        """Look soon for the flows that a way through these two switches, or this one, shortens."""
+        if self.by_key:
+            self._shortcuts.append((one, other))
+
+    def tick(self, now: float) -> None:
+        if self._shortcuts:
+            self._find_detours(*self._shortcuts.pop())
+        for _ in range(min(SHORTENED_A_TICK, len(self._too_long))):
+            self.reroute(self._too_long.pop(), now)
+
+    def _find_detours(self, one: Switch, other: Switch) -> None:
+        flows, rows = self._flows, self._flows.active_rows()
+        if not (one.ready and other.ready):
+            return
+        near, far = (np.array(self._network.paths.distances(each), int) for each in (one, other))
+        source, target = (
+            flows.hops.switch[hop] for hop in (flows.first[rows], flows.last_hop(rows))
+        )
+        through = np.minimum(near[source] + far[target], far[source] + near[target])
+        shorter = rows[through + len({one, other}) < flows.length[rows]].tolist()
+        self._too_long.update(self._active(flows.objects[row] for row in shorter))
+
+    def _active(self, flows: Iterable[Flow]) -> list[Route]:
+        return list(filter(self.is_active, cast("Iterable[Route]", flows)))
+
+
+def _teach_bridges(route: Route) -> None:
+    """Show each bridge on the way at which of its ports the destination now lies."""
+    if not route.is_multicast:
+        for port in (route.ingress, *(link.dst for link in route.links)):
+            if port.shared:
+                frame = packets.teaching(route.stations[0])
+                port.switch.send(wire.packet_out((port.number,), frame))

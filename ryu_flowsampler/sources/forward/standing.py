@@ -1,0 +1,45 @@
+"""The rules of forward mode that belong to no flow, and the priorities of all its rules."""
+
+from __future__ import annotations
+
+from ryu_flowsampler.openflow import match, packets, probes, wire
+
+# At priority 0, our table-miss rule would replace another app's.
+MISS_PRIORITY = 1
+# Drops a flow's frames at a switch that only overhears them. Any flow's own rule outranks it.
+OVERHEARD_PRIORITY = {False: 500, True: 4000}
+# The first priorities of flows with no VLAN tag, with several, and with one. An untagged flow's
+# rule does not look at tags, so a second table-miss rule keeps tagged frames from it.
+UNTAGGED, STACKED, TAGGED = 1000, 5000, 7000
+TAGGED_MISS_PRIORITY = 3000
+STANDBY_PRIORITY, CONTROL_PRIORITY = 0xFFF0, 0xFFFE
+
+OVERHEARD_COOKIE, STANDBY_COOKIE, BRANCH_COOKIE = (wire.OUR_COOKIE | n for n in (4, 5, 6))
+_ANY_TAG = match.masked(match.VLAN_VID, b"\x10\x00", b"\x10\x00")
+
+
+def _miss(priority: int, fields: bytes) -> bytes:
+    to, flags = wire.PORT_CONTROLLER, wire.RESET_COUNTS
+    return wire.add_rule(wire.MISS_COOKIE, priority, match.encode(fields), to, 0, flags)
+
+
+def _to_controller(fields: bytes) -> bytes:
+    return wire.add_rule(wire.OUR_COOKIE, CONTROL_PRIORITY, fields, wire.PORT_CONTROLLER)
+
+
+def _discovery_match(kind: int) -> bytes:
+    return match.encode(
+        match.field(match.ETH_TYPE, packets.IPV6.to_bytes(2, "big"))
+        + match.field(match.IP_PROTO, bytes([packets.ICMPV6]))
+        + match.field(match.ICMPV6_TYPE, bytes([kind]))
+    )
+
+
+# Neighbour discovery is kept out of flows' rules, so that the matrix treats it as it does ARP.
+STANDING_RULES = (
+    _miss(MISS_PRIORITY, b"")
+    + _miss(TAGGED_MISS_PRIORITY, _ANY_TAG)
+    + _to_controller(probes.MATCH)
+    + _to_controller(_discovery_match(packets.SOLICITATION))
+    + _to_controller(_discovery_match(packets.ADVERTISEMENT))
+)
