@@ -97,7 +97,7 @@ class Datapath:
                 rule.used = self._network.now
 
     def _traverse(self, in_port: int, frame: bytes, output: Output) -> Iterator[Rule]:
-        table: int | None = 0
+        table: int | None = self.profile.first_table
         metadata, rule = 0, None
         action_set: Sequence[Action] = ()
         while table is not None:

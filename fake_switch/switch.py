@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import random
 import struct
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,6 +39,10 @@ class FakeSwitch(Datapath):
     ) -> None:
         super().__init__(network, profile, self._tell_master)
         self.dpid = dpid
+        self._busy_until, self._random = -math.inf, random.Random(dpid)
+        self._counters_due = network.now + self._random.random() * profile.counter_seconds
+        # The number of its connection, which is 0 unless that is an auxiliary one.
+        self.auxiliary = 0
         self.connected = self.slave = False
         self.unread = b""
         self.outgoing: list[bytes] = []
@@ -64,7 +70,13 @@ class FakeSwitch(Datapath):
         if not self.stalled:
             messages, self.unread = wire.split(self.unread)
             before = self.flow_mods
-            for message in messages:
+            for at, message in enumerate(messages):
+                if self._busy_until > self._network.now:
+                    self.unread = b"".join(messages[at:]) + self.unread
+                    break
+                if message[1] == wire.FLOW_MOD and (rate := self.profile.installs_per_second):
+                    # It may have been working since it was last looked at.
+                    self._busy_until = max(self._busy_until, self._network.now - 0.05) + 1 / rate
                 if self.slave and message[1] in _CHANGES:
                     self._refuse(message, wire.IS_SLAVE)
                 else:
@@ -81,13 +93,17 @@ class FakeSwitch(Datapath):
             self._flow_mod(message)
         elif kind == wire.PACKET_OUT:
             in_port, length = struct.unpack_from("!IH", message, 12)
-            self.packet_out(in_port, parse_actions(message[24:][:length]), message[24 + length :])
+            actions = parse_actions(message[24:][:length])
+            if len(actions) > self.profile.packet_out_actions:
+                self._refuse(message, wire.TOO_MANY_ACTIONS)
+            else:
+                self.packet_out(in_port, actions, message[24 + length :])
         elif kind == wire.ECHO_REQUEST:
             self.send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
         elif kind == wire.BARRIER_REQUEST:
             self.send(wire.message(wire.BARRIER_REPLY, xid))
         elif kind == wire.FEATURES_REQUEST:
-            features = struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 1, 0)
+            features = struct.pack("!QIBB2xII", self.dpid, 0, 254, self.auxiliary, 1, 0)
             self.send(wire.message(wire.FEATURES_REPLY, xid, features))
         elif kind == wire.GROUP_MOD:
             # Only a group's first bucket is kept, which makes every group an indirect one.
@@ -111,9 +127,13 @@ class FakeSwitch(Datapath):
 
     def step(self) -> None:
         """Advance the counters, and remove the rules whose time is up."""
-        self.revalidate()
+        now, profile = self._network.now, self.profile
+        if now >= self._counters_due:
+            self._counters_due += profile.counter_seconds * (
+                1 - profile.unevenness * self._random.random()
+            )
+            self.revalidate()
         self.age_cache()
-        now = self._network.now
         for rule in self.tables:
             if 0 < rule.hard <= now - rule.born:
                 self.remove(rule, wire.REMOVED_HARD)
@@ -146,7 +166,14 @@ class FakeSwitch(Datapath):
         return wire.port(self.dpid, number, name, self.ports.get(number, False))
 
     def _counts(self, rule: Rule) -> tuple[int, int]:
-        return rule.counts(self._network.now) if self.counts else (wire.ALL_ONES, wire.ALL_ONES)
+        packets, size = rule.counts(self._network.now)
+        if self.counts and self.profile.packet_bits == self.profile.byte_bits == 64:
+            return packets, size
+        widths = self.profile.packet_bits * self.counts, self.profile.byte_bits * self.counts
+        packets, size = (
+            n % 2**bits if bits else wire.ALL_ONES for n, bits in zip((packets, size), widths)
+        )
+        return packets, size
 
     def _flow_mod(self, message: bytes) -> None:
         self.flow_mods += 1
@@ -159,6 +186,9 @@ class FakeSwitch(Datapath):
             self._refuse(message, wire.BAD_FIELD)
             return
         instructions = parse_instructions(message[48 + length + -length % 8 :])
+        if table < self.profile.first_table:
+            self._refuse(message, wire.BAD_TABLE)
+            return
         if command == wire.ADD:
             rule = Rule(table, priority, match, instructions)
             rule.cookie, rule.idle, rule.hard, rule.flags = cookie, idle, hard, flags
@@ -186,7 +216,11 @@ class FakeSwitch(Datapath):
 
     def _add(self, rule: Rule, message: bytes) -> None:
         now = rule.born = rule.used = self._network.now
-        if same := self.tables.identical(rule.table, rule.priority, rule.match):
+        same = self.tables.identical(rule.table, rule.priority, rule.match)
+        if same and rule.flags & wire.CHECK_OVERLAP:
+            self._refuse(message, wire.OVERLAP)
+            return
+        if same:
             self.settle(same[0])
             self.tables.remove(same[0])
             if not rule.flags & wire.RESET_COUNTS:
@@ -212,6 +246,8 @@ class FakeSwitch(Datapath):
     def _statistics(self, message: bytes, kind: int) -> list[bytes]:
         table, out_port, cookie, mask, length = wire.FLOW_STATS_FIELDS.unpack_from(message)
         match, now = fields.parse_match(message[52 : 48 + length]), self._network.now
+        mask *= not self.profile.ignores_cookies
+        match = fields.parse_match(b"") if self.profile.ignores_matches else match
         rules = self.tables.select(table, match, cookie, mask, out_port)
         if kind == wire.AGGREGATE_STATS:
             sums = [sum(rule.counts(now)[unit] for rule in rules) for unit in (0, 1)]

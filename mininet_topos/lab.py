@@ -207,8 +207,7 @@ class Lab(Wiring):
     def _start_open_vswitch(self) -> int:
         self.run("ovsdb-tool create")
         self.run(f"ovsdb-server --remote=punix:{PRIVATE}/db.sock --detach -vsyslog:off")
-        # Flow counters then advance every 100 ms, not every 500.
-        self.run("ovs-vsctl --no-wait init -- set Open_vSwitch . other_config:max-revalidator=100")
+        self.run("ovs-vsctl --no-wait init")
         command = "ovs-vswitchd --pidfile --log-file -vconsole:off -vsyslog:off"
         return self.popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid
 

@@ -89,7 +89,10 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
 
     def _run(self, main_thread: Any) -> None:
         self._loop.run()
-        LOG.info("stopped; the switches keep their rules")
+        cleaned = self._loop.monitor.settings.on_stop == "clean"
+        LOG.info(
+            "stopped; %s", "our rules are removed" if cleaned else "the switches keep their rules"
+        )
         framework.interrupt(main_thread)
 
     def close(self) -> None:

@@ -200,6 +200,53 @@ def test_another_app_gets_its_own_messages_and_none_of_ours(tmp_path):
         assert controller.log.count("got its reply") == controller.log.count("got a frame")
 
 
+ECHO_APP = """
+from ryu.base import app_manager
+from ryu.controller import ofp_event
+from ryu.controller.handler import MAIN_DISPATCHER, set_ev_cls
+
+class Echoes(app_manager.RyuApp):
+    @set_ev_cls(ofp_event.EventOFPEchoRequest, MAIN_DISPATCHER)
+    def asked(self, event):
+        switch = event.msg.datapath
+        self.logger.info("echo at %s, %s", switch.socket.getsockname(), switch.socket.fileno() > 2)
+        switch.send_msg(switch.ofproto_parser.OFPEchoRequest(switch, b"theirs"))
+
+    @set_ev_cls(ofp_event.EventOFPEchoReply, MAIN_DISPATCHER)
+    def answered(self, event):
+        self.logger.info("reply with %s", bytes(event.msg.data))
+"""
+
+
+def test_another_app_gets_echo_events_and_a_socket_with_a_name(tmp_path):
+    (tmp_path / "echoes.py").write_text(ECHO_APP)
+    with Controller(tmp_path, [*RYU, "echoes.py"], mode="forward") as controller:
+        with TcpNetwork(line(2), controller.wait_until_listening().port) as network:
+            wait_for(lambda: controller.get("status")["links"] == 2, "the link")
+            switch, replies = network.switches[1], []
+            obey = switch.obey
+            with network.lock:
+                switch.obey = lambda data: (data[1] == 3 and replies.append(data), obey(data))
+                switch.send(message(2, 77, b"ping"))
+            wait_for(lambda: "reply with b'theirs'" in controller.log, "both events")
+        assert f"echo at ('127.0.0.1', {controller.port}), True" in controller.log
+        assert controller.log.count("reply with") == 1
+        assert replies == [message(3, 77, b"ping")]
+
+
+def test_an_auxiliary_connection_is_declined_and_is_no_duplicate(tmp_path):
+    with Controller(tmp_path) as controller:
+        with TcpNetwork(line(2), controller.wait_until_listening().port) as network:
+            wait_for(lambda: controller.get("status")["links"] == 2, "the link")
+            second = FakeSwitch(1, network)
+            second.auxiliary = 1
+            network.connect(second)
+            wait_for(lambda: not second.connected, "it to be closed")
+            first = controller.get("switches")["switches"][0]
+        assert first["connected"] and list(first["quirks"]) == ["auxiliary_connections"]
+        assert "duplicate" not in controller.log and "Traceback" not in controller.log
+
+
 @pytest.mark.parametrize(("command", "number"), [(RYU, signal.SIGTERM), (RUN, signal.SIGINT)])
 def test_a_signal_ends_it_cleanly(tmp_path, command, number):
     with Controller(tmp_path, command) as controller:

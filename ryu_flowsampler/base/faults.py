@@ -20,6 +20,8 @@ FAULTS = (
     "missing_rule",
     "table_full",
     "rule_refused",
+    "message_refused",
+    "table_emptied",
     "duplicate_dpid",
     "unlocated_packet",
     "internal_error",

@@ -17,6 +17,9 @@ from ryu_flowsampler.openflow import messages, wire
 PROOF_SECONDS = 1.0
 # A connection is closed when nothing has come for this long after an echo request.
 DEAD_SECONDS = 60.0
+# A barrier that has had no reply for this long never will.
+BARRIER_SECONDS = 20.0
+SLOW_INSTALLS = 500
 _STAMP = struct.Struct("!8xd")
 
 
@@ -28,6 +31,8 @@ class Connections:
     ) -> None:
         self._settings, self._network = settings, network
         self._requests, self._faults = requests, faults
+        # Each switch's barrier that is under way, what was confirmed before it, and since when.
+        self._barriers: dict[Switch, tuple[int, int, float]] = {}
         # Connections that claim a dpid in use: since when, and whether that has been logged.
         self._duplicates: dict[Channel, tuple[float, bool]] = {}
 
@@ -41,6 +46,8 @@ class Connections:
             switch.account.absorb(channel.account)
             channel.account = switch.account
             switch.changed_at, switch.responsive = now, True
+            switch.installs.reset()
+            switch.installs.table = self._settings.table
             LOG.info("switch %s connected from %s", switch.label, channel.peer)
             for listener in self._network.listeners:
                 listener.switch_connected(switch, now)
@@ -57,6 +64,8 @@ class Connections:
         alive_at = now if switch.responsive and not channel.closed else channel.heard_at
         switch.channel, switch.ready, switch.changed_at = None, False, now
         self._requests.drop(switch)
+        switch.installs.reset()
+        self._barriers.pop(switch, None)
         LOG.warning("switch %s disconnected", switch.label)
         for listener in self._network.listeners:
             listener.switch_disconnected(switch, alive_at, now)
@@ -104,6 +113,7 @@ class Connections:
         self._requests.expire(now)
         for switch in list(self._network.switches.values()):
             channel = switch.channel
+            self._watch_installs(switch, now)
             if channel is None:
                 if now - switch.changed_at > self._settings.retention:
                     self._network.forget(switch, now)
@@ -113,6 +123,26 @@ class Connections:
                     self.hang_up(channel, reason, now)
             elif not switch.responsive and now - channel.heard_at > PROOF_SECONDS:
                 self.echo(switch, now)
+
+    def decline_auxiliary(self, channel: Channel, dpid: int) -> None:
+        if switch := self._network.switches.get(dpid):
+            about = "opens auxiliary connections, which are declined: it will use its main one"
+            switch.found("auxiliary_connections", about)
+        channel.close()
+
+    def _watch_installs(self, switch: Switch, now: float) -> None:
+        installs, last = switch.installs, self._barriers.pop(switch, None)
+        if installs.barrier is None:
+            return
+        self._barriers[switch] = installs.barrier, installs.confirmed, now
+        if last and last[0] == installs.barrier:
+            self._barriers[switch] = last
+            if now - last[2] > BARRIER_SECONDS:
+                installs.barrier_answered()
+        elif last and installs.waiting:
+            rate = (installs.confirmed - last[1]) / (now - last[2])
+            if rate < SLOW_INSTALLS:
+                switch.found("slow_installs", f"installs only about {rate:.0f} rules a second")
 
     def _resolve_duplicate(self, channel: Channel, now: float) -> None:
         since, logged = self._duplicates[channel]

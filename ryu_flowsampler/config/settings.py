@@ -105,6 +105,8 @@ class Settings:
     slack: float = _setting(0.1, _number(0, 100), "load that balanced may trade for accuracy")
     devices: str | None = _setting(None, str, "CSV of names, capacities, budgets and accuracies")
     mode: str = _setting("auto", _choice("auto", "forward", "observe"), "forward, observe or auto")
+    table: int = _setting(0, _number(0, 254, whole=True), "the table for forward mode's rules")
+    on_stop: str = _setting("keep", _choice("keep", "clean"), "keep or clean our rules at a stop")
     flow_key: str = _setting("pair", _choice("pair", "5-tuple"), "a flow is a pair or a 5-tuple")
     idle_timeout: int = _setting(
         30, _number(1, 65535, whole=True), "seconds of silence that end a flow"

@@ -55,6 +55,8 @@ class Discovery:
         elif probe.domain == ours:
             plain = frame.startswith(probes.HEAD)
             accepted = probe.signed and self._hear_own(port, probe, plain, now)
+            if not probe.signed:
+                self._hear_another_controller(port, probe, now)
         else:
             accepted = bool(ours and probe.domain) and self._hear_foreign(port, probe, now)
         if not accepted:
@@ -131,6 +133,13 @@ class Discovery:
             if near.link and near.link.dst.switch.channel is None:
                 self.prober.forget_pair(near, near.link.dst, now)
         self._network.add_link(one, other, now, bridged=not plain)
+
+    def _hear_another_controller(self, port: Port, probe: Probe, now: float) -> None:
+        """One that observes our switches must hear us, or it would take our rules for old ones."""
+        self._network.foreign_probe_at = now
+        quiet = now - self.prober.states[port].sent_at > FRESH_SECONDS
+        if self._segments and port.link and probe.seeking and quiet:
+            self.prober.send(port, now)
 
     def _hear_foreign(self, port: Port, probe: Probe, now: float) -> bool:
         if port.links or (self._settings.domain_key and not probe.signed):

@@ -22,7 +22,8 @@ from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import probes, wire
 
 ROUND_SECONDS, MOST_ROUNDS = 2.0, 32
-HOST_PORT_ROUNDS = 5
+# A host's port is probed so many times more rarely. Backing off, that keeps it on the same clock.
+HOST_PORT_ROUNDS, BACKED_OFF_HOST_ROUNDS = 5, 4
 # A switch that talks anyway is sent an echo this rarely, to keep its round trip up to date.
 ROUND_TRIP_ROUNDS, NEAREST_ROUNDS = 160, 4
 RETRY_SECONDS = 0.25
@@ -30,6 +31,8 @@ RETRY_SECONDS = 0.25
 RETRY_BURSTS = (1, 1, 2, 4, 8, 8, 8, 8)
 # At these retries a flow is read beyond the link, to see whether the link is merely full.
 READING_RETRIES = (1, 4, 7)
+# At this one the far switch is checked for the rule that returns probes.
+TABLE_RETRY = 4
 
 
 @dataclass
@@ -167,9 +170,18 @@ class Prober(NetworkListener):
         frame = self._signer.frame(port.switch.dpid, port.number, now, seeking)
         # A segment of two may prove to be a plain cable, whose first probes were lost.
         if len(port.links) < 2:
-            port.switch.send(wire.packet_out((port.number,), frame))
+            port.switch.packet_out((port.number,), frame)
         if self._through_bridges and not (port.link or port.border):
-            port.switch.send(wire.packet_out((port.number,), probes.through_bridges(frame)))
+            port.switch.packet_out((port.number,), probes.through_bridges(frame))
+
+    def send_to(self, switch: Switch, now: float) -> None:
+        """Have a probe go through a switch's table, from a neighbour if it has one."""
+        # Hardware may count a packet from the controller in software, and so at once.
+        ports = (far for port in switch.ports.values() if not port.standby for far in port.links)
+        if far := next((each for each in ports if each.switch.ready), None):
+            self.send(far, now)
+        else:
+            switch.packet_out((wire.PORT_TABLE,), self._signer.frame(switch.dpid, 0, now, False))
 
     def tick(self, now: float, epoch_begins: bool) -> None:
         # A round shares the write of an epoch's reads if one is near, so a switch wakes once.
@@ -185,13 +197,14 @@ class Prober(NetworkListener):
 
     def _round(self, now: float) -> None:
         self._rounds += 1
+        for_hosts = BACKED_OFF_HOST_ROUNDS if self._backs_off else HOST_PORT_ROUNDS
         for switch in self._network.switches.values():
             if self._needs_echo(switch, now):
                 self._echo(switch, now)
         for port, state in self.states.items():
             unclaimed = port.host_heard_at < port.up_since
             may_be_link = state.heard or port.border or state.former_peers or unclaimed
-            if self._rounds % (state.interval * (1 if may_be_link else HOST_PORT_ROUNDS)):
+            if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             if self._backs_off:
                 recently = now - state.interval * ROUND_SECONDS / 2
@@ -241,6 +254,9 @@ class Prober(NetworkListener):
                     self.send(port, now)
                 if state.retries in READING_RETRIES:
                     self._evidence.wanted += filter(None, map(port.links.get, unheard))
+                if state.retries == TABLE_RETRY:
+                    for far in unheard:
+                        self._network.doubt_table(far.switch, now)
                 state.retries += 1
                 probed.update(ends if state.retries > 1 else ())
             elif now - state.sent_at >= 1.5 * state.slowest:

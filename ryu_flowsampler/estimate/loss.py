@@ -16,6 +16,7 @@ from ryu_flowsampler.base.arrays import Flags, Floats, Ints
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.model.flows import NO_LINK, PACKETS, HopTable
 from ryu_flowsampler.model.network import NetworkListener
+from ryu_flowsampler.model.steps import Steps
 from ryu_flowsampler.model.switches import Link
 
 # A link's evidence is kept in buckets, the newest first. One closes after this many packets, and
@@ -35,6 +36,8 @@ LEAST_LOSS, LEAST_PACKETS = 0.002, 20
 SUDDEN = 4
 # Switches count in steps of up to half a second.
 STEP_ERROR_SECONDS = 0.25
+# Packets of a bulk transfer whose mean sizes differ by this share on two sides were not just lost.
+BULK_BYTES, SIZE_SHARE, LARGEST_FRAME = 500, 0.02, 1600
 _STACKS = ("sent", "lost", "noise", "noise_seconds", "seconds")
 
 
@@ -67,9 +70,11 @@ class LinkLoss(Table, NetworkListener):
     noise_seconds: Floats
     seconds: Floats
 
-    def __init__(self, hops: HopTable) -> None:
+    def __init__(self, hops: HopTable, steps: Steps) -> None:
         super().__init__()
-        self._hops = hops
+        self._hops, self._steps = hops, steps
+        # The switches that have counted packets far larger than the switch before them did.
+        self.merging: set[int] = set()
         self.any_loss = False
         for name in _STACKS:
             self.add_column(name, 0.0, np.float32, BUCKETS)
@@ -126,19 +131,34 @@ class LinkLoss(Table, NetworkListener):
                 self.sample(hop, own, theirs, when, error, direct)
 
     def sample(
-        self, hop: Ints, here: Floats, beyond: Floats, when: Floats, error: Floats, direct: Flags
+        self,
+        hop: Ints,
+        here: Floats,
+        beyond: Floats,
+        when: Floats,
+        error: Floats,
+        direct: Flags,
+        *,
+        final: bool = False,
     ) -> None:
         """Take the packet counts at each hop and at the one after it, at one time."""
         hops = self._hops
         sent, span = here - hops.gap_here[hop], when - hops.gap_time[hop]
-        at = np.flatnonzero((sent > 0) & (error <= MAX_ERROR_SHARE * sent) & (span > 0.02))
+        ready = (sent > 0) & (error <= MAX_ERROR_SHARE * sent) & (span > 0.02)
+        if not final:
+            # Stale counters look like loss. A comparison that waits loses none of its evidence.
+            near, far, steps = hops.switch[hop], hops.switch[hop + 1], self._steps
+            lost = sent - (beyond - hops.gap_next[hop])
+            steps.doubt(far[ready & (lost > 2 + 2 * LOSS_SIGMAS * error)])
+            ready &= ~(steps.lagging(near) | steps.lagging(far))
+        at = np.flatnonzero(ready)
         if not len(at):
             return
         hop, here, beyond, when, error = hop[at], here[at], beyond[at], when[at], error[at]
         sent, span = sent[at], span[at]
         lost = sent - (beyond - hops.gap_next[hop])
         noise = error**2 + hops.gap_error[hop] ** 2
-        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start[hop])
+        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start[hop]) & ~self._merged(hop)
         hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
         hops.gap_error[hop], hops.from_start[hop] = error, False
 
@@ -152,6 +172,14 @@ class LinkLoss(Table, NetworkListener):
         for name, values in zip(_STACKS, added):
             getattr(self, name)[0, links] += values
         self.sampled_at[links], self.touched[links] = now, True
+
+    def _merged(self, hop: Ints) -> Flags:
+        """Return where a switch seems to join or split TCP segments, which loses no bytes."""
+        here, beyond = self._hops.packet_size[hop], self._hops.packet_size[hop + 1]
+        larger, smaller = np.maximum(here, beyond), np.minimum(here, beyond)
+        plainly = (larger > LARGEST_FRAME) & (larger > 1.2 * smaller)
+        self.merging.update(self._hops.switch[(hop + (beyond > here))[plainly]].tolist())
+        return (larger > BULK_BYTES) & (larger > (1 + SIZE_SHARE) * smaller)
 
     def update(self) -> None:
         """Bring `loss` and `known` up to date with the evidence. Called once an epoch."""

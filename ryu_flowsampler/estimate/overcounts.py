@@ -93,6 +93,9 @@ class Overcounts(NetworkListener):
     def switch_forgotten(self, switch: Switch, now: float) -> None:
         self._accounts.pop(switch, None)
 
+    def table_restored(self, switch: Switch, now: float) -> None:
+        self._accounts.pop(switch, None)
+
     def start_from(self, switch: Switch, counter: Counts) -> None:
         """Take the table-miss rule's counter to hold all that it has sent so far."""
         self._accounts[switch].size, self._accounts[switch].packets = counter

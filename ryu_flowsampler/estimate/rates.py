@@ -6,12 +6,14 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.estimate.loss import LinkLoss
-from ryu_flowsampler.model.flows import FlowTable
+from ryu_flowsampler.model.flows import BYTES, FlowTable
 
 MAX_LAYERS = 24
 WINDOW_READS = 4
 # Two hops' paces that differ by more than this share do not do so by chance.
 UNEXPLAINED = 0.15
+# A step can put a window's rate off by the first share. It is moved by at most the second.
+STEP_SHARE, LEAN = 0.12, 0.04
 
 
 def log_shape(window: float, epoch: float) -> tuple[int, int]:
@@ -73,7 +75,17 @@ def byte_rates(
         slope = (time * flows.log_total.take(rows[fit], axis=1)).sum(axis=0)
         wide = spread > (window[fit] / 4) ** 2
         rates[fit[wide]] = np.maximum(slope[wide] / spread[wide], 0)
-    return rates
+    return np.where(drifts, rates, _steadied(flows, rows, rates, window))
+
+
+def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats) -> Floats:
+    """Lean towards the mean over a longer time, where a step of the counters explains the gap."""
+    times = flows.past_time.take(rows, axis=1)
+    oldest = np.maximum(np.isfinite(times).sum(axis=0) - 1, 0)
+    seconds = flows.time[rows] - flows.past_time[oldest, rows]
+    longer = (flows.total[BYTES][rows] - flows.past_total[oldest, rows]) / np.maximum(seconds, 1e-9)
+    steady = (seconds > 0.7 * window) & (abs(longer - rates) < STEP_SHARE * rates)
+    return np.where(steady, np.clip(longer, (1 - LEAN) * rates, (1 + LEAN) * rates), rates)
 
 
 def _worth(

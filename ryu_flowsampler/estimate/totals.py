@@ -18,20 +18,27 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.estimate.loss import Interval, LinkLoss
-from ryu_flowsampler.estimate.rates import log_shape
+from ryu_flowsampler.estimate.rates import log_shape, window_for
+from ryu_flowsampler.estimate.raw_counts import RawCounts
 from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Counts, Flow, FlowTable
+from ryu_flowsampler.model.steps import Steps
 
 # A flow's hops are expected to disagree for so many of its reads after a sign of loss.
 DRIFT_READS = 30
 # A steady pace is assumed for the time of at most this many reads that have not come.
 GUESS_READS = 2
+# So many packets at once, after a reading with none, may be a step of slow counters.
+JUMP_PACKETS = 5
+# A flow's estimate is kept this often, in windows, so the oldest is 1.5 to 2.25 windows old.
+PAST_WINDOWS = 0.75
 
 
 class Readings(NamedTuple):
     """Readings that were asked for at one time: at most one a hop, in the order of the hops."""
 
     hop: Ints
-    counts: tuple[Floats, Floats]
+    # By unit and hop, as the switches gave them.
+    counts: Floats
     duration: Floats
     received: Floats
     asked: float
@@ -54,11 +61,13 @@ class Totals:
         settings: Settings,
         flows: FlowTable,
         loss: LinkLoss,
+        steps: Steps,
         faults: FaultCounters,
         now: float,
     ) -> None:
         self._flows, self._hops, self._loss, self._faults = flows, flows.hops, loss, faults
-        self._epoch, self._began = settings.epoch, now
+        self._epoch, self._window, self._began = settings.epoch, settings.window, now
+        self._steps, self.raw = steps, RawCounts(flows)
         self._layers, self._stride = log_shape(settings.window, settings.epoch)
         # This goes up with every change, so that what is derived from the estimates can be cached.
         self.version = 0
@@ -66,25 +75,52 @@ class Totals:
     def apply(self, readings: Readings) -> None:
         flows, hops = self._flows, self._hops
         hop, counts, duration, received, asked = readings
+        start, switch = hops.time[hop], hops.switch[hop]
+        # The counters may have been read at any time since the request. The duration says when.
+        by_duration = hops.born[hop] + duration
+        read_at = time = np.clip(by_duration, asked, received)
         newer = hops.asked[hop] < asked
+        if self._steps.any_slow:
+            time, step = self._steps.counted_at(switch, read_at), self._steps.seconds[switch]
+            even = np.isfinite(self._steps.phase[switch])
+            first_step = (hops.reads[hop] == 0) & even & (time > start)
+            newer &= (step == 0) | first_step | (time > start + np.where(even, 0.5, 0.9) * step)
         if not newer.all():
-            hop, duration, received = hop[newer], duration[newer], received[newer]
-            counts = counts[BYTES][newer], counts[PACKETS][newer]
+            hop, counts, duration = hop[newer], counts[:, newer], duration[newer]
+            start, switch, by_duration = start[newer], switch[newer], by_duration[newer]
+            read_at, time = read_at[newer], time[newer]
         if not len(hop):
             return
         self.version += 1
         flow = hops.flow[hop].astype(np.int64)
         first, last = flows.first[flow], flows.last_hop(flow)
 
-        # The counters may have been read at any time since the request. The duration says when.
-        start, by_duration = hops.time[hop], hops.born[hop] + duration
-        time = np.maximum(np.clip(by_duration, asked, received), start + 1e-4)
+        time = np.maximum(time, start + 1e-4)
         span = time - start
-        before = [hops.count[unit][hop] for unit in UNITS]
-        reset = (counts[BYTES] < before[BYTES]) | (counts[PACKETS] < before[PACKETS])
-        hops.broken[hop[reset | (by_duration < start - 1)]] = True
-        gains = [counts[unit] - before[unit] * ~reset for unit in UNITS]
-        hops.asked[hop], hops.time[hop], hops.born[hop] = asked, time, time - duration
+        # Its duration began after its previous reading, and not because of us.
+        restarted = (by_duration < start - 1) | (by_duration < asked - 2)
+        restarted &= (
+            (hops.reads[hop] > 0) & ~hops.added_again[hop] & (duration < read_at - start + 1)
+        )
+        counts, before = self.raw.whole(hop, counts, restarted), hops.count[:, hop]
+        reset = (counts < before).any(axis=0)
+        if restarted.any():
+            # It may have passed its old count again. The flow's pace tells whether it has.
+            pace = flows.pace[PACKETS][flow]
+            as_new, as_kept = (
+                counts[PACKETS] - pace * duration,
+                (counts - before)[PACKETS] - pace * span,
+            )
+            reset |= restarted & (pace > 0) & (2 * abs(as_new) < abs(as_kept))
+        hops.broken[hop[reset | restarted]] = True
+        gains = counts - before * ~reset
+        hops.asked[hop], hops.time[hop], hops.born[hop] = asked, time, read_at - duration
+        hops.added_again[hop] = False
+        self._steps.doubt(
+            switch[
+                (hops.pace[hop] == 0) & (hops.span[hop] > 0.9) & (gains[PACKETS] >= JUMP_PACKETS)
+            ]
+        )
         hops.reads[hop] += 1
 
         survival = self._loss.survival(hop, last)
@@ -94,12 +130,27 @@ class Totals:
         confirming = np.flatnonzero(at_end & (drifts | ~hops.broken[hop]))
         flows.confirmed_at[flow[confirming]] = time[confirming]
         since = (flows.confirmed_at[flow] - start) / span
-        checked = np.flatnonzero(~at_end & (since > 0) & (since <= 1))
+        # A hop that has counted less than the last one had before it is stale, or has been reset.
+        counted = (
+            hops.delivered[PACKETS][hop] + gains[PACKETS] + LONGEST_STEP * flows.pace[PACKETS][flow]
+        )
+        behind = (
+            ~at_end
+            & ~drifts
+            & (since <= 1)
+            & (counted + JUMP_PACKETS < flows.confirmed[PACKETS][flow])
+        )
+        self._steps.doubt(switch[behind])
+        suspect = self._steps.suspect[switch]
+        holed = reset | restarted | hops.unplaced[hop] | (behind & ~self._steps.lagging(switch))
+        hops.unplaced[hop] = False
+        checked = np.flatnonzero(~at_end & (since > 0) & (since <= 1) & ~suspect)
         # Of a flow's readings in one epoch, the one nearest the destination stands.
         position, latest = hop - first, flows.asked[flow]
         best = np.flatnonzero(
             np.append(flow[1:] != flow[:-1], True)
             & ((asked > latest) | ((asked == latest) & (position > flows.read_at[flow])))
+            & (time > flows.time[flow] - 1)
         )
         rows, resets = flow[best], np.flatnonzero(reset)
 
@@ -109,6 +160,9 @@ class Totals:
             new = old + gain
             if len(resets):
                 new[resets] = np.maximum(new[resets], self.guess(unit, flow[resets], time[resets]))
+            # With a hole in its count, it can only go on from what the other hops have shown.
+            mended = np.flatnonzero(hops.broken[hop] & ~drifts)
+            new[mended] = np.maximum(new[mended], flows.total[unit][flow[mended]])
             flows.confirmed[unit][flow[confirming]] = np.maximum(new[confirming], 0)
             confirmed = flows.confirmed[unit][flow]
             new[checked] += _correction(
@@ -121,30 +175,62 @@ class Totals:
             if unit == PACKETS:
                 # A later reading that shows less is a sign of loss, before any link shows it.
                 fell = (total < flows.total[unit][rows] - 2) & (asked > latest[best])
-                self._drift(rows[fell], asked)
+                self._steps.doubt(switch[best[fell]])
+                self._drift(rows[fell & (self._steps.seconds[switch[best]] == 0)], asked)
             flows.total[unit][rows] = total
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
         flows.unweighed[rows] = True
 
-        best = best[~reset[best]]
-        rows, run = flow[best], int((asked - self._began) / self._epoch + 1e-6) // self._stride
-        same_run = flows.log_run[rows] == run
+        best = best[~holed[best]]
+        self._log(flow[best], position[best], gains[BYTES][best], span[best], asked)
+        self._faults.add("counter_reset", asked, "a rule's counter was reset", len(resets))
+        self._restart_comparisons(hop[holed], position[holed], asked)
+        self._note_growth(hop, gains, start, time)
+        surprises = self._track_surprises(hop, flow, gains[PACKETS], span, holed)
+        interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], *surprises)
+        self._loss.compare(interval, (position > 0) & ~holed, ~at_end & ~holed, asked)
+
+    def _log(self, rows: Ints, position: Ints, gain: Floats, span: Floats, asked: float) -> None:
+        flows, run = self._flows, int((asked - self._began) / self._epoch + 1e-6) // self._stride
+        same_run, time, total = (
+            flows.log_run[rows] == run,
+            flows.time[rows],
+            flows.total[BYTES][rows],
+        )
         layer = (flows.log_layer[rows] + ~same_run) % self._layers
         # A hop's second reading in one run of epochs lengthens the interval of its first.
-        goes_on = same_run & (flows.log_position[layer, rows] == position[best])
+        goes_on = same_run & (flows.log_position[layer, rows] == position)
         flows.log_layer[rows], flows.log_run[rows] = layer, run
-        flows.log_time[layer, rows] = time[best]
-        flows.log_total[layer, rows] = flows.total[BYTES][rows]
-        flows.log_position[layer, rows] = position[best]
-        flows.log_bytes[layer, rows] = gains[BYTES][best] + goes_on * flows.log_bytes[layer, rows]
-        flows.log_span[layer, rows] = span[best] + goes_on * flows.log_span[layer, rows]
+        flows.log_time[layer, rows], flows.log_total[layer, rows] = time, total
+        flows.log_position[layer, rows] = position
+        flows.log_bytes[layer, rows] = gain + goes_on * flows.log_bytes[layer, rows]
+        flows.log_span[layer, rows] = span + goes_on * flows.log_span[layer, rows]
 
-        if len(resets):
-            self._note_resets(hop[resets], position[resets], asked)
-        self._note_growth(hop, gains[PACKETS], start, time)
-        surprises = self._track_surprises(hop, flow, gains[PACKETS], span, reset)
-        interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], *surprises)
-        self._loss.compare(interval, (position > 0) & ~reset, ~at_end & ~reset, asked)
+        window = window_for(self._window, self._epoch, flows.interval[rows])
+        due = time - flows.past_time[0, rows] >= PAST_WINDOWS * window
+        for past, newest in ((flows.past_time, time), (flows.past_total, total)):
+            past[1:, rows[due]] = past[:-1, rows[due]]
+            past[0, rows[due]] = newest[due]
+
+    def doubt_around(self, switch: int) -> None:
+        """Have the other switches of a slow switch's flows tried too, as they are often alike."""
+        rows = np.unique(self._hops.flow[self._hops.switch == switch])
+        self._steps.doubt(self._hops.switch[self._flows.hops_of(rows)])
+        self.version += 1
+
+    def start_again_at(self, switch: int) -> None:
+        """Forget the rates that a switch gave before its counters were known to be slow."""
+        flows, hops = self._flows, self._hops
+        hop = np.flatnonzero(hops.switch == switch)
+        counted_at = self._steps.counted_at(hops.switch[hop], hops.time[hop])
+        # Where a reading's step is not known, the interval that starts with it is left out.
+        unknown = np.isnan(counted_at) | (counted_at < hops.born[hop])
+        hops.time[hop] = np.where(unknown, hops.time[hop], counted_at)
+        hops.pace[hop], hops.unplaced[hop] = math.nan, unknown & (hops.count[PACKETS][hop] > 0)
+        rows = hops.flow[hop]
+        flows.log_time[:, rows] = flows.past_time[:, rows] = flows.drifts_until[rows] = -math.inf
+        flows.time[rows] = np.minimum(flows.time[rows], hops.time[hop])
+        self.version += 1
 
     def guess(self, unit: int, rows: Ints | int, time: Floats | float) -> Floats:
         """Return what the flows had delivered at a time near their latest readings."""
@@ -173,6 +259,7 @@ class Totals:
         table = np.array(listed, float).reshape(-1, 5)
         flow = table[:, 0].astype(np.int64)
         hop = flows.first[flow] + table[:, 1].astype(np.int64)
+        table[:, 3:] = self.raw.whole(hop, table[:, 3:].T, np.zeros(len(hop), bool)).T
         # A final count below the latest reading has been reset since, and says nothing.
         order = np.argsort(hop)
         order = order[(table[:, 3 + PACKETS] >= hops.count[PACKETS][hop])[order]]
@@ -191,19 +278,23 @@ class Totals:
         )
         flows.total[:, flow[best]] = np.maximum(total, flows.confirmed[:, flow[best]])
 
-        at = np.flatnonzero((quiet & (hop < last))[:-1] & (np.diff(hop) == 1))
+        whole = quiet & ~hops.broken[hop]
+        at = np.flatnonzero((whole & (hop < last))[:-1] & whole[1:] & (np.diff(hop) == 1))
+        hops.packet_size[hop] = final[BYTES] / np.maximum(final[PACKETS], 1)
         exact, packets = np.zeros(len(at)), final[PACKETS]
-        self._loss.sample(hop[at], packets[at], packets[at + 1], exact + now, exact, exact == 0)
+        self._loss.sample(
+            hop[at], packets[at], packets[at + 1], exact + now, exact, exact == 0, final=True
+        )
 
-    def _note_resets(self, hop: Ints, position: Ints, now: float) -> None:
-        self._faults.add("counter_reset", now, "a rule's counter was reset", len(hop))
+    def _restart_comparisons(self, hop: Ints, position: Ints, now: float) -> None:
         sides = np.concatenate([hop, hop[position > 0] - 1])
         self._hops.gap_error[sides], self._hops.gap_here[sides] = math.inf, 0
         self._hops.gap_time[sides] = now
 
-    def _note_growth(self, hop: Ints, gain: Floats, start: Floats, end: Floats) -> None:
-        hops, grew = self._hops, gain > 0
-        hop, gain, start, end = hop[grew], gain[grew], start[grew], end[grew]
+    def _note_growth(self, hop: Ints, gains: Floats, start: Floats, end: Floats) -> None:
+        hops, grew = self._hops, gains[PACKETS] > 0
+        hop, gain, start, end = hop[grew], gains[PACKETS][grew], start[grew], end[grew]
+        hops.packet_size[hop] = gains[BYTES][grew] / gain
         # At the pace that it had before, the flow took this long to send what it has gained.
         taken = np.nan_to_num(gain / np.where(hops.pace[hop] > 0, hops.pace[hop], np.inf))
         hops.grew_at[hop] = end

@@ -165,7 +165,8 @@ def _sampling(summary: Row) -> Iterator[Metric]:
     ):
         yield single(name, about, summary[field])
     yield single("epoch_interval_seconds", "The epoch setting.", settings.epoch)
-    yield single("max_age_seconds", "The max_age setting in force.", settings.longest_interval)
+    about = "The max_age setting in force, or two steps of the slowest counters."
+    yield single("max_age_seconds", about, summary["max_age_limit_seconds"])
     for name, about in (
         ("epoch_duration", "Time taken to plan and send an epoch's reads."),
         ("reply_latency", "Time from a read to its reading."),

@@ -121,7 +121,7 @@ class Views:
             "policy": settings.policy,
             "domain": settings.domain,
             "epoch_seconds": settings.epoch,
-            "max_age_limit_seconds": settings.longest_interval,
+            "max_age_limit_seconds": summary["max_age_limit_seconds"],
             "rate_window_seconds": settings.window,
             **_rounded(measured),
         }

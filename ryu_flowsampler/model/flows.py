@@ -47,7 +47,7 @@ class Hop(NamedTuple):
 class Flow:
     """What a flow is, as opposed to what has been measured of it."""
 
-    __slots__ = ("accuracy", "ends", "id", "full_path", "path", "row", "transport")
+    __slots__ = ("accuracy", "ends", "first_size", "id", "full_path", "path", "row", "transport")
 
     def __init__(self, ends: Ends, transport: tuple[int, int | None, int | None] | None) -> None:
         self.ends = ends
@@ -58,6 +58,12 @@ class Flow:
         self.full_path: tuple[Switch, ...] = ()
         self.accuracy: Sequence[float] = ()
         self.id = self.row = -1
+        # The size of its first packet, or failing that a middling one.
+        self.first_size = 500
+
+    def match_at(self, switch: Switch) -> bytes:
+        """Return the match of its rule on a switch, if that rule is ours."""
+        raise NotImplementedError
 
     @property
     def read_within(self) -> float:
@@ -99,6 +105,13 @@ class HopTable(Table):
     passed_at: Floats = column(-math.inf)
     # Its counter or duration has restarted, so its count may have a hole in it.
     broken: Flags = column(False)
+    # We have added it again since its latest reading, so its duration will have restarted.
+    added_again: Flags = column(False)
+    # The time that its latest reading is as of is not known.
+    unplaced: Flags = column(False)
+    # What its counters have lost by wrapping, and the mean size of its latest packets.
+    wrapped: Floats
+    packet_size: Floats = column(math.nan, np.float32)
 
     # The latest comparison with the next hop: both packet counts at one time, and how far off they
     # may be. An infinite error means that there is none yet. With `from_start`, it is of new rules.
@@ -112,6 +125,7 @@ class HopTable(Table):
         super().__init__()
         self.add_column("count", 0.0, float, depth=2)
         self.add_column("delivered", 0.0, float, depth=2)
+        self.add_column("wrapped", 0.0, float, depth=2)
 
     def count_by_switch(self, switches: int) -> Ints:
         return np.bincount(self.switch[: self.size] + 1, minlength=switches + 1)[1:]
@@ -167,6 +181,9 @@ class FlowTable(Table):
     log_position: Ints
     log_bytes: Floats
     log_span: Floats
+    # Older estimates than the log holds, the newest first, and their times.
+    past_time: Floats
+    past_total: Floats
 
     def __init__(self, log_depth: int) -> None:
         super().__init__()
@@ -179,6 +196,8 @@ class FlowTable(Table):
         self.add_column("log_position", 0, np.int16, log_depth)
         self.add_column("log_bytes", 0.0, np.float32, log_depth)
         self.add_column("log_span", 0.0, np.float32, log_depth)
+        self.add_column("past_time", -math.inf, float, 3)
+        self.add_column("past_total", 0.0, float, 3)
 
     def assign_hops(self, flow: Flow, hops: Sequence[Hop], now: float) -> slice:
         """Give the flow new hop rows, for rules that start counting now."""

@@ -42,6 +42,12 @@ class NetworkListener:
     def port_doubted(self, port: Port | None, now: float) -> None:
         """This port, or with None some port, may lead to another of ours."""
 
+    def table_doubted(self, switch: Switch, now: float) -> None:
+        """The switch may have lost its rules."""
+
+    def table_restored(self, switch: Switch, now: float) -> None:
+        """Our standing rules have been added afresh, and any others may be gone."""
+
     def link_found(self, link: Link, now: float) -> None:
         """This is called for one direction, when both have been added."""
 
@@ -61,6 +67,8 @@ class Network:
         self.by_index: dict[int, Switch] = {}
         self.links: dict[int, Link] = {}
         self.link_failures = 0
+        # When we last heard a probe of another flowsampler that shares our switches.
+        self.foreign_probe_at = -math.inf
         self.one_way: set[tuple[Port, Port]] = set()
         # The longest round trip of any switch.
         self.longest_delay = 0.0
@@ -138,6 +146,10 @@ class Network:
     def doubt(self, port: Port | None, now: float) -> None:
         for listener in self.listeners:
             listener.port_doubted(port, now)
+
+    def doubt_table(self, switch: Switch, now: float) -> None:
+        for listener in self.listeners:
+            listener.table_doubted(switch, now)
 
     def sweep(self, now: float) -> None:
         self.longest_delay = max((each.delay for each in self.switches.values()), default=0)

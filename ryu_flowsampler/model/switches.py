@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections import deque
+from collections.abc import Sequence
 from enum import IntEnum
 
+from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.base.text import dpid_text
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.model.account import Account
+from ryu_flowsampler.model.installs import Installs
+from ryu_flowsampler.openflow import wire
 
 DOMAIN = "domain:"
 
@@ -29,6 +34,10 @@ class Channel:
         # When it was sent the first echo request since we last heard from it.
         self.challenged_at = -math.inf
         self.closed = False
+        # We opened it, where usually the switch does.
+        self.dialled = False
+        # The xids of the switch's echo requests that we have answered and that Ryu will too.
+        self.echoes_answered: deque[int] = deque(maxlen=100)
         # This becomes its switch's account, once the handshake has named the switch.
         self.account = Account()
         self._outbox = outbox
@@ -142,7 +151,11 @@ class Switch:
         self.round_trip = math.nan
         # When we last sent it an echo request, and when we sent the last one that it answered.
         self.echo_sent_at = self.echoed_at = -math.inf
-        self.account = Account()
+        self.account, self.installs = Account(), Installs(self.send)
+        # What it has been found to do that Open vSwitch does not: descriptions by name.
+        self.quirks: dict[str, str] = {}
+        # The probes that it has sent back to us.
+        self.probes_returned = 0
 
     @property
     def name(self) -> str:
@@ -156,3 +169,12 @@ class Switch:
     def send(self, data: bytes | memoryview) -> None:
         if self.channel is not None:
             self.channel.send(data)
+
+    def packet_out(self, ports: Sequence[int], frame: bytes) -> None:
+        for some in [(port,) for port in ports] if "one_action" in self.quirks else [ports]:
+            self.send(wire.packet_out(some, frame))
+
+    def found(self, quirk: str, about: str) -> None:
+        if quirk not in self.quirks:
+            LOG.warning("switch %s %s", self.label, about)
+        self.quirks[quirk] = about

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel import refusals
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
@@ -97,7 +98,9 @@ class Dispatcher:
         switch = channel.switch
         if kind == wire.ECHO_REQUEST:
             channel.send(wire.message(wire.ECHO_REPLY, xid, message[8:]))
-            return False
+            if self._shared:
+                channel.echoes_answered.append(xid)
+            return self._shared
         if switch is None:
             return self._handshake(channel, kind, message, now)
         if kind == wire.PACKET_IN:
@@ -115,12 +118,14 @@ class Dispatcher:
             return self._shared
         if kind == wire.ECHO_REPLY:
             self._connections.echo_reply(switch, message, now)
+        elif kind == wire.BARRIER_REPLY:
+            switch.installs.barrier_answered()
         elif tag == wire.TAG_REQUEST and kind in (wire.MULTIPART_REPLY, wire.ERROR):
             reply = None if kind == wire.ERROR else message
             if not self._requests.receive(switch, xid, reply, now):
                 self._faults.add("stray_reply", now)
         elif kind == wire.ERROR and tag == wire.TAG_READ:
-            self._reads.refused(switch, xid, now)
+            self._reads.refused(switch, xid, refusals.describe(messages.refusal(message)), now)
         elif kind == wire.ERROR:
             self._refused(switch, messages.refusal(message), now)
         elif kind == wire.MULTIPART_REPLY and tag == wire.TAG_READ:
@@ -133,15 +138,18 @@ class Dispatcher:
             channel.send(wire.message(wire.ERROR, 0, bytes(4) + b"OpenFlow 1.3 is required"))
             self._connections.hang_up(channel, reason, now)
             return False
+        if kind == wire.FEATURES_REPLY and channel.dpid is None:
+            dpid, number = messages.auxiliary(message)
+            if number:
+                self._connections.decline_auxiliary(channel, dpid)
+                return False
+            if channel.dialled:
+                channel.send(wire.WHOLE_PACKETS)
         ports = kind == wire.MULTIPART_REPLY and message[8:10] == _PORTS_REPLY
         return self._shared or (channel.dpid is None and (kind in _HANDSHAKE or ports))
 
     def _refused(self, switch: Switch, refusal: messages.Refusal, now: float) -> None:
-        if refusal[:2] == (wire.FLOW_MOD_FAILED, wire.TABLE_FULL):
-            self._faults.add("table_full", now, f"the table of switch {switch.label} is full")
-        elif refusal.cookie is not None:
-            why = f"error type {refusal.kind}, code {refusal.code}"
-            self._faults.add("rule_refused", now, f"switch {switch.label} refused a rule: {why}")
+        refusals.report(switch, refusal, self._faults, now)
         for source in self._sources:
             source.rule_refused(switch, refusal, now)
 
@@ -153,6 +161,7 @@ class Dispatcher:
             self._overcounts.table_miss(switch, size, now)
         port = switch.ports.get(number)
         if frame.startswith(probes.MARK, 6):
+            switch.probes_returned += 1
             if port is not None and (port.links or self._admit(port, FrameKind.PROBE, now)):
                 self._discovery.hear(port, frame, now)
             return False

@@ -21,11 +21,14 @@ from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.load import Histogram, Load
 from ryu_flowsampler.model.network import Network
+from ryu_flowsampler.model.steps import Steps
 from ryu_flowsampler.monitor.dispatch import Dispatcher
 from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.polling.match_reads import MatchReads
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.polling.reads import Reads
 from ryu_flowsampler.polling.sampler import Sampler
+from ryu_flowsampler.polling.step_trials import StepTrials
 from ryu_flowsampler.polling.table_reads import TableReads
 from ryu_flowsampler.rules.mirror import Mirror
 from ryu_flowsampler.sources.announced import Announcement, Announcer
@@ -58,12 +61,14 @@ class Monitor:
         self.settings, self.policy, self.mode, epoch = settings, policy, mode, settings.epoch
         faults = self.faults = FaultCounters()
         flows = self.flows = FlowTable(log_shape(settings.window, epoch)[0])
-        loss, load = self.loss, self.load = LinkLoss(flows.hops), Load(settings.window)
+        steps = self.steps = Steps()
+        loss, load = self.loss, self.load = LinkLoss(flows.hops, steps), Load(settings.window)
         network = self.network = Network(Hosts(settings.max_hosts, faults), load, loss)
 
+        network.subscribe(steps)
         requests = Requests()
         self.connections = Connections(settings, network, requests, faults)
-        totals = self.totals = Totals(settings, flows, loss, faults, now)
+        totals = self.totals = Totals(settings, flows, loss, steps, faults, now)
         self.matrix = Matrix(flows, settings, faults)
         overcounts = self._overcounts = Overcounts()
         mirror = Mirror(settings.max_rules, faults)
@@ -79,10 +84,14 @@ class Monitor:
             segments=mode != "observe",
         )
         self._prober = discovery.prober
-        sampler = self.sampler = Sampler(settings, policy, network, flows, loss)
+        sampler = self.sampler = Sampler(settings, policy, network, flows, loss, steps)
         reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
         table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
-        poller = self._poller = Poller(epoch, network, load, sampler, reads, table_reads)
+        by_match = None if mode == "observe" else MatchReads(network, flows, sampler, reads)
+        poller = self._poller = Poller(epoch, network, load, sampler, reads, table_reads, by_match)
+        self._trials = StepTrials(
+            network, steps, totals, sampler, reads, self._prober.send_to, observes=mode == "observe"
+        )
         for listener in (loss, overcounts, mirror, table_reads):
             network.subscribe(listener)
 
@@ -91,7 +100,7 @@ class Monitor:
         self.sources: list[FlowSource]
         if mode == "observe":
             self.observer = Observer(
-                settings, network, self._prober, mirror, tracker, poller, overcounts, faults
+                settings, network, self._prober, mirror, tracker, poller, overcounts, faults, shared
             )
             self.announcer = Announcer(network, mirror, self.observer.tracer, table_reads, faults)
             self.sources = [self.announcer, self.observer]
@@ -131,6 +140,7 @@ class Monitor:
         self._prober.tick(now, epoch_begins)
         while self._evidence.wanted:
             self._poller.read_beyond(self._evidence.wanted.pop(), now)
+        self._trials.tick(now)
         self.connections.tick(now)
         if now - self._swept_at >= SWEEP_SECONDS:
             self._sweep(now)
@@ -152,11 +162,24 @@ class Monitor:
             source.picked(planned, now)
         self._poller.send(planned, audits, now)
 
+    def _report_quirks(self) -> None:
+        """Pass on what the estimates have shown, which know switches only by their indexes."""
+        about = "merges TCP segments, so its links' loss is not measured on bulk transfers"
+        found = self.totals.raw.found | {
+            (each, "merges_segments", about) for each in self.loss.merging
+        }
+        for index, *quirk in sorted(found):
+            if switch := self.network.by_index.get(index):
+                switch.found(*quirk)
+        self.totals.raw.found.clear()
+        self.loss.merging.clear()
+
     def _sweep(self, now: float) -> None:
         self._swept_at, settings = now, self.settings
         self.connections.expire(now)
         self.network.sweep(now)
         self.ledger.mark(now)
+        self._report_quirks()
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))
         if now - self._expired_at >= settings.retention / 10:

@@ -80,7 +80,9 @@ class Snapshots:
         monitor, table = self._monitor, self._monitor.flows
         with self._lock:
             rows, objects, rate = table.active_rows(), table.objects.copy(), self._flow_rates()
-            rate[monitor.sampler.scheduler.unreadable()] = math.nan
+            readable = np.ones(len(rate), bool)
+            readable[monitor.sampler.scheduler.unreadable()] = False
+            rate[~readable] = math.nan
             age, interval = np.maximum(self._clock() - table.time, 0), table.interval.copy()
             counted = table.counted.copy()
             labels = {index: each.label for index, each in monitor.network.by_index.items()}
@@ -107,7 +109,7 @@ class Snapshots:
                 "read_at": own[read_at[row]] if read_at[row] >= 0 else None,
                 "counted": bool(counted[row]),
                 "interval_seconds": float(interval[row]),
-                "readable": not math.isnan(rate[row]),
+                "readable": bool(readable[row]),
                 **figures(total[:, row], rate[row], age[row]),
             }
 
@@ -141,6 +143,8 @@ class Snapshots:
                     "hosts": hosts[switch],
                     "flows": int(crossing[switch.index]),
                     "last_hop_flows": int(ending[switch.index]),
+                    "quirks": dict(switch.quirks),
+                    "counter_step_seconds": float(monitor.steps.seconds[switch.index]) or math.nan,
                     "readable": monitor.sampler.may_read(switch),
                     **control_cost.switch_fields(monitor, switch, tables[switch.index], now),
                 }
@@ -222,6 +226,9 @@ class Snapshots:
                 "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
                 "deferred_flows": plan.deferred if plan else 0,
                 "max_age_seconds": now - float(flows.time[flows.active].min(initial=now)),
+                "max_age_limit_seconds": max(
+                    monitor.settings.longest_interval, 2 * float(monitor.steps.seconds.max())
+                ),
                 "accuracy": monitor.sampler.accuracy,
                 "cost": plan.cost if plan else math.nan,
                 "reads": {"policy": monitor.load.policy_reads, "extra": monitor.load.extra_reads},
@@ -243,8 +250,19 @@ class Snapshots:
             window, epoch = monitor.settings.window, monitor.settings.epoch
             for rows in self._active_rows():
                 self._rates[rows] = byte_rates(flows, monitor.loss, rows, window, epoch)
+            self._rates[self._unknown_rates()] = math.nan
         # Flows that have started since have had no reading.
         return np.pad(self._rates, (0, flows.size - len(self._rates)))
+
+    def _unknown_rates(self) -> Ints:
+        """Return the flows at switches whose steps are being timed, or have only just been."""
+        flows, steps = self._monitor.flows, self._monitor.steps
+        if not (steps.any_slow or steps.unsure.any()):
+            return np.zeros(0, np.int64)
+        hop = flows.hops_of(flows.active_rows())
+        switch, row = flows.hops.switch[hop], flows.hops.flow[hop]
+        unread = np.isinf(flows.log_time.max(axis=0))[row] & (steps.seconds[switch] > 0)
+        return row[steps.unsure[switch] | unread]
 
     def _link_traffic(self) -> Floats:
         """Return, by link index, the bytes a second that enter it and its number of flows."""

@@ -14,8 +14,6 @@ from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.messages import items, unpack
 from ryu_flowsampler.openflow.wire import Malformed
 
-PORT_TABLE = 0xFFFFFFF9
-
 _FLOW_MOD = struct.Struct("!8xQQBBHHH4xIIH2x")
 _PACKET_OUT = struct.Struct("!12xIH6x")
 _OUTPUT = struct.Struct("!4xIH")

@@ -16,7 +16,9 @@ PORT_SIZE = _PORT.size
 _TWO_SHORTS = struct.Struct("!HH")
 _MULTIPART = struct.Struct("!8xHH4x")
 _ERROR = struct.Struct("!8xHH")
-_FAILED_FLOW_MOD = struct.Struct("!12xxB6xQ")
+_FAILED_FLOW_MOD = struct.Struct("!20xQ8xB")
+_FAILED_PACKET_OUT = struct.Struct("!28xH")
+_FEATURES = struct.Struct("!8xQ5xB")
 _WORD = struct.Struct("!I")
 _LONE_IN_PORT = struct.pack("!HH", 1, 12) + match.field(match.IN_PORT, bytes(4))[:4]
 
@@ -50,11 +52,14 @@ class Entry(NamedTuple):
 
 
 class Refusal(NamedTuple):
-    """An error message, with the rule's cookie if it was a flow-mod that failed."""
+    """An error message, with the type of the message that failed, and a little about that."""
 
     kind: int
     code: int
-    cookie: int | None
+    message: int | None = None
+    cookie: int | None = None
+    table: int = 0
+    outputs: int = 0
 
 
 def unpack(layout: struct.Struct, data: bytes, start: int = 0) -> tuple[Any, ...]:
@@ -149,8 +154,15 @@ def sole_output(instructions: bytes) -> int | None:
 
 def refusal(data: bytes) -> Refusal:
     kind, code = unpack(_ERROR, data)
-    if len(data) >= _FAILED_FLOW_MOD.size:
-        failed, cookie = _FAILED_FLOW_MOD.unpack_from(data)
-        if failed == wire.FLOW_MOD:
-            return Refusal(kind, code, cookie)
-    return Refusal(kind, code, None)
+    message = data[13] if len(data) > 13 else None
+    if message == wire.FLOW_MOD and len(data) >= _FAILED_FLOW_MOD.size:
+        return Refusal(kind, code, message, *_FAILED_FLOW_MOD.unpack_from(data))
+    if message == wire.PACKET_OUT and len(data) >= _FAILED_PACKET_OUT.size:
+        return Refusal(kind, code, message, outputs=_FAILED_PACKET_OUT.unpack_from(data)[0] // 16)
+    return Refusal(kind, code, message)
+
+
+def auxiliary(features: bytes) -> tuple[int, int]:
+    """Return the dpid in a features reply, and the connection's number, which is 0 for the main."""
+    dpid, number = unpack(_FEATURES, features)
+    return dpid, number

@@ -7,12 +7,12 @@ from ryu_flowsampler.openflow import probes, wire
 PURPOSES = ("reads", "discovery", "keep-alive", "rules", "packets")
 READS, DISCOVERY, KEEP_ALIVE, RULES, PACKETS = range(len(PURPOSES))
 
-_GROUP_MOD, _TABLE_MOD, _BARRIER_REQUEST, _BARRIER_REPLY, _METER_MOD = 15, 17, 20, 21, 29
+_GROUP_MOD, _TABLE_MOD, _METER_MOD = 15, 17, 29
 # The types that are left out tell either side what the other is, which is discovery.
 _BY_TYPE = {
     **dict.fromkeys((wire.ECHO_REQUEST, wire.ECHO_REPLY), KEEP_ALIVE),
     **dict.fromkeys((wire.FLOW_MOD, wire.FLOW_REMOVED, _GROUP_MOD, _TABLE_MOD, _METER_MOD), RULES),
-    **dict.fromkeys((_BARRIER_REQUEST, _BARRIER_REPLY), RULES),
+    **dict.fromkeys((wire.BARRIER_REQUEST, wire.BARRIER_REPLY), RULES),
     **dict.fromkeys((wire.MULTIPART_REQUEST, wire.MULTIPART_REPLY), READS),
     **dict.fromkeys((wire.PACKET_IN, wire.PACKET_OUT), PACKETS),
 }

@@ -14,20 +14,21 @@ VERSION = 4
 HEADER = struct.Struct("!BBHI")
 
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = 0, 1, 2, 3
-FEATURES_REPLY = 6
+FEATURES_REPLY, SET_CONFIG = 6, 9
 PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 11, 12, 13, 14
-MULTIPART_REQUEST, MULTIPART_REPLY = 18, 19
+MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
 
 STATS_FLOW, STATS_PORT_DESC = 1, 13
 REPLY_MORE = 1
 ADD, MODIFY, MODIFY_STRICT, DELETE, DELETE_STRICT = range(5)
-SEND_FLOW_REMOVED, RESET_COUNTS = 1, 4
+SEND_FLOW_REMOVED, CHECK_OVERLAP, RESET_COUNTS = 1, 2, 4
 IDLE_TIMEOUT = NO_MATCH = 0
 APPLY_ACTIONS = 4
 OUTPUT = 0
 FLOW_MOD_FAILED, TABLE_FULL = 5, 1
 
 PORT_MAX, PORT_IN, PORT_CONTROLLER, PORT_LOCAL = 0xFFFFFF00, 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE
+PORT_TABLE = 0xFFFFFFF9
 ANY = NO_BUFFER = 0xFFFFFFFF
 ALL_TABLES = 0xFF
 ALL_ONES = 0xFFFFFFFFFFFFFFFF
@@ -40,7 +41,7 @@ COMMAND_XID = TAG_COMMAND << 24
 
 # A cookie's top 16 bits mark a rule as ours. A flow's cookie has the next bit set too.
 OUR_COOKIE, OUR_COOKIE_MASK = 0xF5A3 << 48, 0xFFFF << 48
-MISS_COOKIE = OUR_COOKIE | 1
+MISS_COOKIE, GOTO_COOKIE = OUR_COOKIE | 1, OUR_COOKIE | 7
 FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
 
 _OUTPUT = struct.Struct("!HHIH6x")
@@ -108,6 +109,16 @@ def _apply(ports: int | tuple[int, ...]) -> bytes:
     return actions and struct.pack("!HH4x", APPLY_ACTIONS, 8 + len(actions)) + actions
 
 
+def goto_rule(table: int) -> bytes:
+    """Send table 0's misses on to another table, unless somebody has a rule for them already."""
+    instruction = struct.pack("!HHB3x", 1, 8, table)
+    return _flow_mod(ADD, GOTO_COOKIE, 0, 0, 0, CHECK_OVERLAP, EMPTY_MATCH + instruction)
+
+
+def in_table(flow_mod: bytes, table: int) -> bytes:
+    return flow_mod[:24] + bytes([table]) + flow_mod[25:] if table else flow_mod
+
+
 def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
     return _flow_mod(DELETE, cookie, mask, 0, 0, 0, EMPTY_MATCH)
 
@@ -137,4 +148,13 @@ def flow_stats_query(
     return _FLOW_STATS_REQUEST.pack(STATS_FLOW, 0, table, out_port, ANY, cookie, mask) + match
 
 
+def cookie_filter(query: bytes) -> tuple[int, int]:
+    """Return the cookie and the mask of a flow statistics query."""
+    cookie, mask = _FLOW_STATS_REQUEST.unpack_from(query)[-2:]
+    return cookie, mask
+
+
 PORTS_QUERY = struct.pack("!HH4x", STATS_PORT_DESC, 0)
+BARRIER = message(BARRIER_REQUEST, COMMAND_XID)
+# Open vSwitch sends no packet-ins on a connection that it did not open, until it is sent this.
+WHOLE_PACKETS = message(SET_CONFIG, COMMAND_XID, struct.pack("!HH", 0, 0xFFFF))

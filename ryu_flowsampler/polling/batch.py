@@ -12,6 +12,7 @@ from ryu_flowsampler.openflow import cookies, stats, wire
 # A masked request is tried against every rule. For so many rules that costs Open vSwitch as much as
 # one more request by exact cookie.
 RULES_A_REQUEST = 700
+STALE_RULE_SECONDS = 5.0
 
 
 class Batch:
@@ -24,6 +25,9 @@ class Batch:
         self._base, self._flows, self.asked = base, flows, now
         hop = self._hop = np.sort(np.concatenate([planned, audits]))
         self._switch, self._cookie = hops.switch[hop], hops.cookie[hop]
+        # By switch: the entries of the latest replies that did not fit their request's cookie.
+        self.unasked: dict[int, int] = {}
+        self._dump = dump
         self._found = np.zeros(len(hop), bool)
         self._filter: tuple[ArrayLike, ArrayLike]
         if dump:
@@ -84,6 +88,13 @@ class Batch:
         order = np.argsort(keys)
         at = np.minimum(np.searchsorted(self._keys, keys[order]), len(self._keys) - 1)
         hit = self._keys[at] == keys[order]
+        self._note_unasked(
+            request[entries.reply[mine[order[~hit]]]], entries.cookie[mine[order[~hit]]]
+        )
+        # A slot that was given out again may still hold its old rule, on a switch that is slow.
+        hops, held = self._flows.hops, self._hop[self._by_key[at]]
+        older = entries.duration[mine[order]] > self.asked - hops.born[held] + STALE_RULE_SECONDS
+        hit &= ~(older & (hops.reads[held] == 0) & cookies.banks(hops.cookie[held])[0])
         # Placing each entry at its hop drops repeats, and puts them in the order of the hops.
         entry = np.full(len(self._hop), -1)
         entry[self._by_key[at[hit]]] = mine[order[hit]]
@@ -97,6 +108,13 @@ class Batch:
         missing = self._unchanged(np.flatnonzero(closed[self._request] & ~self._found))
         read = self._unchanged(read)
         return awaited, self._hop[read], entry[read], self._hop[missing]
+
+    def _note_unasked(self, request: Ints, cookie: np.ndarray) -> None:
+        wanted, mask = (np.broadcast_to(each, len(self._done))[request] for each in self._filter)
+        switch, count = np.unique(
+            self.asked_of[request[(cookie ^ wanted) & mask != 0]], return_counts=True
+        )
+        self.unasked = {} if self._dump else dict(zip(switch.tolist(), count.tolist()))
 
     def _unchanged(self, at: Ints) -> Ints:
         # Rows and slots are reused, so by the time of a late reply they may be another flow's.

@@ -12,6 +12,7 @@ from ryu_flowsampler.model.load import Load
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Switch
 from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.polling.match_reads import MatchReads
 from ryu_flowsampler.polling.reads import Reads
 from ryu_flowsampler.polling.sampler import Sampler
 from ryu_flowsampler.polling.table_reads import TableReads
@@ -31,9 +32,11 @@ class Poller:
         sampler: Sampler,
         reads: Reads,
         table_reads: TableReads,
+        match_reads: MatchReads | None,
     ) -> None:
         self._network, self._load = network, load
         self.sampler, self.reads, self.table_reads = sampler, reads, table_reads
+        self._match_reads = match_reads
         self._timeout = 0.9 * min(max(epoch, 1), 5)
         self._retried_at: dict[Switch, float] = {}
 
@@ -45,6 +48,8 @@ class Poller:
     def send(self, planned: Ints, audits: Ints, now: float) -> None:
         # Other apps' rules that no cookie picks out are read first, and the rest in bulk.
         planned, audits = self.table_reads.send(planned, audits, now)
+        if self._match_reads is not None and not self.sampler.polls_all:
+            planned, audits = self._match_reads.send(planned, audits, now)
         self.reads.send(planned, audits, now)
 
     def read_beyond(self, link: Link, now: float) -> None:

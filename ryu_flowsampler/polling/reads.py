@@ -51,7 +51,8 @@ class Reads(NetworkListener):
         self._totals, self._sampler, self._faults = totals, sampler, faults
         self._hops, self._timeout = flows.hops, TIMEOUT * max(epoch, 1)
         self.replies = stats.ReplyBuffer()
-        self._missing: list[tuple[Flow, Switch]] = []
+        self.ignoring_cookies: set[Switch] = set()
+        self.missing: list[tuple[Flow, Switch]] = []
         self._batches: deque[Batch] = deque()
         self._serial = 0
         self._gathering_since: float | None = None
@@ -59,6 +60,9 @@ class Reads(NetworkListener):
 
     def switch_connected(self, switch: Switch, now: float) -> None:
         self._load.waiting_since[switch.index] = np.inf
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self.ignoring_cookies.discard(switch)
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         self.decode(now)
@@ -96,6 +100,9 @@ class Reads(NetworkListener):
                 else:
                     self._load.entries[switch.index] += len(found)
                     self._load.latency.observe([received - now])
+                    cookie, mask = wire.cookie_filter(query)
+                    if unasked := sum((each.cookie ^ cookie) & mask != 0 for each in found):
+                        self._cookie_ignored(switch, unasked)
             then(found, received)
 
         self.request(switch, query, on_reply, now, extra=extra)
@@ -124,19 +131,19 @@ class Reads(NetworkListener):
             duration = np.array([each.duration for _, each in found])[order]
             self._use(hop, counts[:, 0], counts[:, 1], duration, np.full(len(hop), now), asked, now)
 
-    def refused(self, switch: Switch, xid: int, now: float) -> None:
+    def refused(self, switch: Switch, xid: int, about: str, now: float) -> None:
         """Take an error in reply to a read."""
         for batch in self._batches:
             if (hops := batch.refused(switch.index, xid)) is not None:
                 self._load.waiting_since[switch.index] = np.inf
-                self._faults.add("read_error", now, f"switch {switch.label} refused a read")
+                self._faults.add("read_error", now, f"switch {switch.label} {about}")
                 self._sampler.exclude(hops, AFTER_ERROR, now)
                 return
         self._faults.add("stray_reply", now)
 
     def take_missing(self) -> list[tuple[Flow, Switch]]:
         """Return the flows whose rule a read has not found, each with the switch."""
-        missing, self._missing, flows = self._missing, [], self._flows.objects
+        missing, self.missing, flows = self.missing, [], self._flows.objects
         return [(f, switch) for f, switch in missing if flows.get(f.row) is f and switch in f.path]
 
     def tick(self, now: float, epoch_begins: bool) -> None:
@@ -171,6 +178,8 @@ class Reads(NetworkListener):
     ) -> int:
         """Use the replies that belong to this batch, and return how many those were."""
         awaited, hop, entry, missing = batch.match(replies, entries)
+        for index, unasked in batch.unasked.items():
+            self._cookie_ignored(self._network.by_index[index], unasked)
         self._hops.digest[hop] = entries.digest[entry]
         self._load.latency.observe(replies.received[awaited & replies.last] - batch.asked)
         # The estimator needs all of a flow's readings at once, so no piece may split a flow.
@@ -180,7 +189,7 @@ class Reads(NetworkListener):
             at = entry[piece]
             times = entries.duration[at], replies.received[entries.reply[at]]
             self._use(hop[piece], entries.bytes[at], entries.packets[at], *times, batch.asked, now)
-        self._missing += [
+        self.missing += [
             (
                 self._flows.objects[self._hops.flow[row]],
                 self._network.by_index[self._hops.switch[row]],
@@ -188,6 +197,11 @@ class Reads(NetworkListener):
             for row in missing.tolist()
         ]
         return int(awaited.sum())
+
+    def _cookie_ignored(self, switch: Switch, unasked: int) -> None:
+        switch.found("ignores_cookies", "ignores the cookie in a request, so it is asked by match")
+        self.ignoring_cookies.add(switch)
+        self._sampler.scheduler.charge(switch.index, unasked)
 
     def _use(
         self,
@@ -200,11 +214,11 @@ class Reads(NetworkListener):
         now: float,
     ) -> None:
         known: Flags | slice = slice(None)
-        blank = np.maximum(size, packets) == np.uint64(wire.ALL_ONES)
+        blank = np.minimum(size, packets) == np.uint64(wire.ALL_ONES)
         if blank.any():
             message = "a switch cannot count a flow, which will be read elsewhere"
             self._faults.add("counter_unavailable", now, message, int(blank.sum()))
             self._sampler.exclude(hop[blank], AFTER_UNAVAILABLE, now)
             known = ~blank
-        counts = size[known].astype(float), packets[known].astype(float)
+        counts = np.array([size[known], packets[known]], float)
         self._totals.apply(Readings(hop[known], counts, duration[known], received[known], asked))

@@ -14,6 +14,7 @@ from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import BYTES, PACKETS, Flow, FlowTable
 from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.steps import Steps
 from ryu_flowsampler.model.switches import Link, Switch
 from ryu_flowsampler.policies.accuracy import path_accuracy
 from ryu_flowsampler.policies.base import Policy
@@ -35,8 +36,15 @@ class Sampler(NetworkListener):
     """The scheduler, in terms of the network's own switches, flows and hops."""
 
     def __init__(
-        self, settings: Settings, policy: Policy, network: Network, flows: FlowTable, loss: LinkLoss
+        self,
+        settings: Settings,
+        policy: Policy,
+        network: Network,
+        flows: FlowTable,
+        loss: LinkLoss,
+        steps: Steps,
     ) -> None:
+        self._steps = steps
         self._settings, self._network, self._flows, self._loss = settings, network, flows, loss
         self.scheduler = Scheduler(policy, slot=settings.slot)
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
@@ -84,6 +92,8 @@ class Sampler(NetworkListener):
     def budget(self, switch: Switch) -> float | None:
         """Return the entries that a switch may answer in an epoch, if there is a limit."""
         budget = None if self.polls_all else switch.device.budget
+        if budget is not None and "ignores_matches" in switch.quirks:
+            return 0  # Every request returns its whole table, so no budget could be kept.
         return None if budget is None else budget * self._settings.epoch
 
     def may_read(self, switch: Switch) -> bool:
@@ -135,7 +145,11 @@ class Sampler(NetworkListener):
             rows = np.roll(self._flows.active_rows(), -self._refreshed)[:REFRESH_FLOWS]
             self._refreshed += len(rows)
             self._refresh(self._flows.objects[row] for row in rows.tolist())
+        if self._steps.any_slow:
+            self.scheduler.closed = self._steps.closed(now)
         self.plan = self._plan(number, now)
+        if self._steps.any_slow:
+            self._lengthen_intervals()
         if len(self.plan.flow) or not self._flows.active.any():
             self.accuracy = self.plan.accuracy
         hop = self._flows.first[self.plan.flow] + self.plan.position
@@ -165,6 +179,17 @@ class Sampler(NetworkListener):
         flows.interval[rows] = pace.interval(rows)
         return pace.plan(self.scheduler, rows, number, now)
 
+    def _lengthen_intervals(self) -> None:
+        """A flow has news only as often as the fastest counters on its path advance."""
+        flows, steps, rows = self._flows, self._steps, self._flows.active_rows()
+        if len(rows):
+            switch, length = flows.hops.switch[flows.hops_of(rows)], flows.length[rows]
+            # Where steps come unevenly, it takes three times as many to average that out.
+            seconds = steps.seconds[switch] * np.where(np.isnan(steps.phase[switch]), 3, 1)
+            least = np.minimum.reduceat(seconds, np.cumsum(length) - length)
+            otherwise = flows.interval[rows] if self.is_paced else self._settings.epoch
+            flows.interval[rows] = np.maximum(least, otherwise)
+
     def _accuracy(self, flow: Flow) -> tuple[float, ...]:
         settings, path = self._settings, flow.path
         trips = survival = given = None
@@ -189,7 +214,7 @@ class Sampler(NetworkListener):
     def _may_audit(self, hop: int) -> bool:
         table = self._flows.hops
         switch = self._network.by_index[int(table.switch[hop])]
-        if not (switch.ready and switch.responsive):
+        if not (switch.ready and switch.responsive) or self._steps.seconds[switch.index]:
             return False
         excluded = switch in self._excluded.get(int(table.flow[hop]), ())
         return not excluded and self.scheduler.afford(switch.index, 1)

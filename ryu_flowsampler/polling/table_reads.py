@@ -137,6 +137,7 @@ class TableReads(NetworkListener, MirrorListener):
         table, size = self._flows.hops, max(each.index for each in self._dumps) + 1
         hop = np.concatenate([planned, audits])
         switch, in_bulk = table.switch[hop], table.by_cookie[hop]
+        in_bulk &= ~np.isin(switch, [each.index for each in self._reads.ignoring_cookies])
         paid, bulk, policy = (
             np.bincount(some, minlength=size).tolist()
             for some in (switch, switch[in_bulk], table.switch[planned])
@@ -162,7 +163,8 @@ class TableReads(NetworkListener, MirrorListener):
                 dumped[at] = True
             elif bulk[at] or each in wanted:
                 rules = [rule for rule in wanted.get(each, ()) if rule.gone_at is None]
-                requests = costs.one_by_one(self._mirror[each], rules, self._doubted)
+                by_match = set(rules) if each in self._reads.ignoring_cookies else self._doubted
+                requests = costs.one_by_one(self._mirror[each], rules, by_match)
                 chosen = [rule for rule in rules if wanted[each][rule]]
                 dumped[at] = self._send_cheapest(each, requests, paid[at], chosen, now, bulk[at])
         in_bulk &= ~dumped[switch]

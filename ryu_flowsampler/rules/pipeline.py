@@ -11,7 +11,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import flow_mods, headers, match, wire
+from ryu_flowsampler.openflow import headers, match, wire
 from ryu_flowsampler.openflow.flow_mods import Action, ActionKind
 from ryu_flowsampler.openflow.headers import LOCAL, VLAN, VLAN_PRESENT, VLAN_VID, Header
 from ryu_flowsampler.rules.names import Names
@@ -171,7 +171,7 @@ class PipelineTrace:
             self.branches.append(Branch(at.steps, Fate.EXIT, at.header, port))
         elif number == wire.PORT_CONTROLLER:
             self._end(at, Fate.CONTROLLER)
-        elif number == flow_mods.PORT_TABLE and not at.steps:
+        elif number == wire.PORT_TABLE and not at.steps:
             self._look_up(at, 0)
         elif number <= wire.PORT_MAX or number == wire.PORT_LOCAL:
             self._end(at, Fate.DROPPED)

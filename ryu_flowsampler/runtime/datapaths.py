@@ -27,6 +27,7 @@ class _Accepted(NamedTuple):
 
     socket: socket.socket
     tls: ssl.SSLContext | None
+    dialled: bool = False
 
 
 class _Socket:
@@ -38,7 +39,14 @@ class _Socket:
         self._unread = bytearray()
         self._behind = self._dismissed = False
         peer = f"{address[0]}:{address[1]}"
-        self.channel = loop.open(accepted.socket, peer, accepted.tls, self._deliver)
+        self._name, self._fileno = accepted.socket.getsockname(), accepted.socket.fileno()
+        self.ended = framework.hub.Event()
+        self.channel = loop.open(accepted.socket, peer, accepted.tls, self._take, accepted.dialled)
+
+    def _take(self, data: bytes) -> None:
+        if not data:
+            self.ended.set()
+        self._deliver(data)
 
     def _deliver(self, data: bytes) -> None:
         if not data or self._waiting.qsize() < MAX_WAITING:
@@ -59,6 +67,12 @@ class _Socket:
 
     def getpeername(self) -> tuple[Any, ...]:
         return self._address
+
+    def getsockname(self) -> tuple[Any, ...]:
+        return self._name
+
+    def fileno(self) -> int:
+        return -1 if self.ended.is_set() else self._fileno
 
     def shutdown(self, how: int) -> None:
         self.close()
@@ -137,10 +151,13 @@ def install(loop: Loop) -> None:
 
     def serve(source: _Accepted | socket.socket, address: tuple[Any, ...]) -> None:
         # Ryu passes a bare socket when it is the one that has called the switch.
-        accepted = source if isinstance(source, _Accepted) else _Accepted(source, None)
-        with closing(controller.Datapath(_Socket(loop, accepted, address), address)) as datapath:
+        accepted = source if isinstance(source, _Accepted) else _Accepted(source, None, True)
+        ours = _Socket(loop, accepted, address)
+        with closing(controller.Datapath(ours, address)) as datapath:
             datapath.xid = 0  # From its random start, it could run into our xids.
             datapath.serve()
+        if accepted.dialled:
+            ours.ended.wait()  # Ryu calls again as soon as this returns.
 
     controller.datapath_connection_factory, controller.StreamServer = serve, _Listener
     # Each switch is an open file, and the usual soft limit is 1,024.

@@ -25,7 +25,7 @@ from ryu_flowsampler.runtime.connection import Connection
 from ryu_flowsampler.sources.announced import Announcement
 
 TICK_SECONDS = 0.05
-HANDSHAKE_SECONDS = 30.0
+HANDSHAKE_SECONDS, CLEAN_SECONDS = 30.0, 3.0
 # Waking costs as much as handling many messages, so a large network's are left to gather.
 NAP_SECONDS_A_SWITCH, LONGEST_NAP = 1e-5, 0.01
 _READ, _WRITE = 0x001, 0x004
@@ -63,10 +63,12 @@ class Loop:
         address: str,
         tls: ssl.SSLContext | None,
         to_ryu: Callable[[bytes], None],
+        dialled: bool,
     ) -> Channel:
         with self.lock:
             now = time.monotonic()
             channel = self.monitor.ledger.open(address, now)
+            channel.dialled = dialled
             peer = _Peer(Connection(accepted, tls), channel, to_ryu, now)
             self._by_fileno[peer.connection.fileno] = self._by_channel[peer.channel] = peer
             self._epoll.register(peer.connection.fileno, _READ)
@@ -84,6 +86,11 @@ class Loop:
 
     def send_for_ryu(self, channel: Channel, data: bytes) -> None:
         with self.lock:
+            _, kind, length, xid = wire.HEADER.unpack_from(data.ljust(wire.HEADER.size))
+            if kind == wire.ECHO_REPLY and length == len(data) and xid in channel.echoes_answered:
+                # We have answered already, so that a slow app cannot lose the connection.
+                channel.echoes_answered.remove(xid)
+                return
             if channel.switch is not None:
                 self._show_sources(channel.switch, data)
             elif channel in self._by_channel:
@@ -126,10 +133,30 @@ class Loop:
                 nap = min(NAP_SECONDS_A_SWITCH * len(self._by_fileno), LONGEST_NAP)
                 time.sleep(0 if ready else nap)
         with self.lock:
+            if self.monitor.settings.on_stop == "clean":
+                self._clean_switches()
             for peer in self._by_fileno.values():
                 peer.connection.close()
             self._by_fileno.clear()
             self._by_channel.clear()
+
+    def _clean_switches(self) -> None:
+        """Delete every rule of ours, and wait a moment for the switches to say that they have."""
+        switches = [each for each in self.monitor.network.switches.values() if each.channel]
+        everything = wire.delete_rules(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
+        self.monitor.sources.clear()
+        for switch in switches:
+            switch.installs.reset()
+            switch.installs.issue(everything, wire.ALL_TABLES)
+        deadline = time.monotonic() + CLEAN_SECONDS
+        while switches and time.monotonic() < deadline:
+            switches = [
+                each for each in switches if not each.installs.has_done(each.installs.issued)
+            ]
+            self.flush()
+            self._serve_some(deque(self._epoll.poll(0.05)), deadline)
+        for switch in switches:
+            LOG.warning("switch %s did not confirm that our rules are gone", switch.label)
 
     def flush(self) -> None:
         """Write out what the monitor has to say. The caller holds the lock."""

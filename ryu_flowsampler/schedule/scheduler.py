@@ -63,6 +63,8 @@ class Scheduler:
         self._table = PathTable()
         self._cached_layout: Layout | None = None
         self._frequency: Floats = np.zeros(0)
+        #: Switches that have nothing new in this epoch. Flows wait for them as for a budget.
+        self.closed: Ints = np.zeros(0, np.int64)
         self._epochs = 0
         self._served_in = np.zeros(0, dtype=np.int64)  # by flow: its last read's or first epoch
 
@@ -128,6 +130,7 @@ class Scheduler:
         layout = self._layout()
         paths, switches = layout.paths, len(self._capacity)
         room = self._budgets.open_epoch(switches)
+        room[self.closed] = 0
         has_flows = len(layout.flow) or len(layout.unreadable)
         cost = float((layout.cost_weight * self._counters.n()).sum()) if has_flows else math.nan
         self._epochs += 1

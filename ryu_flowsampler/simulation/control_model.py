@@ -8,7 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
-from ryu_flowsampler.discovery.prober import HOST_PORT_ROUNDS, MOST_ROUNDS, ROUND_SECONDS
+from ryu_flowsampler.discovery.prober import (
+    BACKED_OFF_HOST_ROUNDS,
+    HOST_PORT_ROUNDS,
+    MOST_ROUNDS,
+    ROUND_SECONDS,
+    ROUND_TRIP_ROUNDS,
+)
 from ryu_flowsampler.openflow import cookies, match, packets, probes, wire
 from ryu_flowsampler.sources.forward.regrouping import LARGE_TABLE
 
@@ -28,9 +34,10 @@ def upkeep(links: Ints, probe_interval: float | None) -> tuple[Floats, float]:
     """
     rounds = 1 / (probe_interval or MOST_ROUNDS * ROUND_SECONDS)
     # With no probe_interval, the probes that a switch passes up stand in for most echoes.
-    echoes = 1 if probe_interval else 1 / HOST_PORT_ROUNDS
+    echoes = 1 if probe_interval else MOST_ROUNDS / ROUND_TRIP_ROUNDS
     # A host's port gets both kinds of probe.
-    each_round = links * (PROBE_OUT + PROBE_IN) + 2 * PROBE_OUT / HOST_PORT_ROUNDS + echoes * ECHOES
+    for_host = 2 / (HOST_PORT_ROUNDS if probe_interval else BACKED_OFF_HOST_ROUNDS)
+    each_round = links * (PROBE_OUT + PROBE_IN) + for_host * PROBE_OUT + echoes * ECHOES
     return rounds * each_round, rounds
 
 

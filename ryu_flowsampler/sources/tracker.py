@@ -83,6 +83,18 @@ class Tracker:
             if delay > SLOW_LINK_SECONDS:
                 self.flows.hops.gap_error[hop], self.flows.hops.from_start[hop] = math.inf, False
 
+    def added_again(self, flow: Flow, position: int, now: float) -> None:
+        """Take note that we have restarted a rule's duration ourselves, and kept its counts."""
+        hop = int(self.flows.first[flow.row]) + position
+        self.flows.hops.born[hop], self.flows.hops.added_again[hop] = now, True
+
+    def check_duration(self, flow: Flow, position: int, duration: float, now: float) -> None:
+        """Take a rule's final duration, which shows whether somebody has added it again."""
+        table, hop = self.flows.hops, int(self.flows.first[flow.row]) + position
+        late = now - duration - table.born[hop]
+        if late > 2 + flow.path[position].delay and table.reads[hop] and not table.added_again[hop]:
+            table.broken[hop] = True
+
     def rules_changed(self, flow: Flow) -> None:
         self._sampler.limit_interval(flow)
 

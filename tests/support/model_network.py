@@ -22,6 +22,9 @@ class Wire:
     delay: float = 0.0
     # Says which frames it always loses.
     drops: object = None
+    # Its far end joins so many TCP segments into one, as GRO does.
+    merges: int = 1
+    unmerged: int = 0
 
     @property
     def up(self):
@@ -128,6 +131,9 @@ class Network:
             return
         if wire.loss:
             count = int(self.rng.binomial(count, 1 - wire.loss))
+        if wire.merges > 1 and len(frame) > 1000:
+            count, wire.unmerged = divmod(wire.unmerged + count, wire.merges)
+            frame += bytes((wire.merges - 1) * (len(frame) - 66))
         if not count or (wire.drops and wire.drops(frame)):
             return
         if wire.delay:

@@ -21,7 +21,7 @@ TICK = 0.05
 
 
 class World(Network):
-    mode = "forward"
+    mode, shared = "forward", False
     # Seconds that a control message takes each way.
     control_delay = 0
     query = Query
@@ -48,7 +48,9 @@ class World(Network):
     def start_controller(self):
         """Start a new controller, as after a crash of the old one."""
         policy = make_policy(self.settings.policy)
-        self.monitor = Monitor(self.settings, policy, self.rng.bytes(32), self.now, self.mode)
+        self.monitor = Monitor(
+            self.settings, policy, self.rng.bytes(32), self.now, self.mode, self.shared
+        )
         self.monitor.sampler.set_devices(self.devices)
         self.snapshots = Snapshots(self.monitor, contextlib.nullcontext(), lambda: self.now)
         self.views = Views(self.snapshots)

@@ -75,7 +75,7 @@ class Adoption:
             # The switch may have reconnected, and listed this rule before.
             self._let_go(leftover, switch)
         if leftover is None or not self._installer.reserve(switch, entry.cookie, leftover):
-            switch.send(wire.delete_rule(entry.priority, match.encode(entry.fields)))
+            switch.installs.issue(wire.delete_rule(entry.priority, match.encode(entry.fields)))
             return
         in_port = None
         if match.IN_PORT in fields:
@@ -109,7 +109,7 @@ class Adoption:
                     self._installer.reserve(switch, found.entry.cookie, route)
                 else:
                     fields = rule_match(leftover.key, found.in_port)
-                    switch.send(wire.delete_rule(found.entry.priority, fields))
+                    switch.installs.issue(wire.delete_rule(found.entry.priority, fields))
             if route is not None:
                 route.generation = leftover.generation
                 yield route, seen

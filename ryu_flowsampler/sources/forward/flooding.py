@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Port
-from ryu_flowsampler.openflow import packets, wire
+from ryu_flowsampler.openflow import packets
 from ryu_flowsampler.openflow.packets import Packet
 from ryu_flowsampler.sources.forward.reflection import Reflection, Request
 
@@ -114,7 +114,7 @@ class Flooding:
     def deliver(self, origin: Port, port: Port, frame: bytes, now: float) -> None:
         if port.shared or port.overhears:
             self._remember(origin, frame, now)
-        port.switch.send(wire.packet_out((port.number,), frame))
+        port.switch.packet_out((port.number,), frame)
 
     def resolve(self, port: Port, packet: Packet, frame: bytes, egress: Port, now: float) -> None:
         """Deliver an ARP or neighbour discovery message that is for one known host."""
@@ -199,7 +199,7 @@ class Flooding:
     @staticmethod
     def _reflect(request: Request) -> None:
         request.reflected += 1
-        request.port.switch.send(wire.packet_out((request.port.number,), request.frame))
+        request.port.switch.packet_out((request.port.number,), request.frame)
 
     def _remember(self, origin: Port, frame: bytes, now: float) -> None:
         sent = self._sent.pop(hash(frame), None) or _Sent(now, origin)
@@ -221,4 +221,4 @@ class Flooding:
                 )
             ]
             if edges and switch.responsive:
-                switch.send(wire.packet_out(edges, frame))
+                switch.packet_out(edges, frame)

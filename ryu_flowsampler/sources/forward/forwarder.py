@@ -10,6 +10,7 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
+from ryu_flowsampler.model.installs import MOST_WAITING
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import packets, wire
@@ -29,6 +30,7 @@ from ryu_flowsampler.sources.forward.route import INSTALL_SECONDS, Route, identi
 from ryu_flowsampler.sources.forward.routes import Routes
 from ryu_flowsampler.sources.forward.segments import Segments
 from ryu_flowsampler.sources.forward.sleepers import Sleepers
+from ryu_flowsampler.sources.forward.table_watch import TableWatch
 from ryu_flowsampler.sources.forward.trees import STEADY_PACKETS, Trees
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -63,6 +65,7 @@ class Forwarder(FlowSource):
         self._reconnecting = Reconnecting(
             network, tracker, poller, installer, routes, retiring, adoption, legs, most
         )
+        self._table_watch = TableWatch(network, poller, settings.table, faults)
         self._segments = Segments(network, routes, settings.idle_timeout)
         self._trees = Trees(settings, network, installer, routes)
         # Without a `max_age`, every flow has rules, and is read in every epoch.
@@ -129,7 +132,7 @@ class Forwarder(FlowSource):
 
     def _found_no_rule(self, port: Port, route: Route, size: int, now: float) -> None:
         self._tracker.bypassed(route, route.path.index(port.switch), size)
-        if route.is_fresh(now):
+        if route.is_fresh(now) or not route.is_in_place(port.switch):
             self._misses.add(route, port.switch, size, 1, now)
         else:
             self._routes.retire(route, now)
@@ -184,7 +187,7 @@ class Forwarder(FlowSource):
         if links is None:
             return None
         route = self._new_route(packet, port, egress, now)
-        route.links = tuple(links)
+        route.links, route.first_size = tuple(links), size
         if egress is port:
             route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
         if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):
@@ -205,7 +208,8 @@ class Forwarder(FlowSource):
         if self._tracker.active >= self._max_flows:
             self._faults.cap("max_flows", now)
             return False
-        return route.key not in self._refused
+        busy = any(len(port.switch.installs.waiting) > MOST_WAITING for port in route.outputs())
+        return not busy and route.key not in self._refused
 
     def _deliver(self, route: Route, frame: bytes, now: float) -> None:
         """Send a packet straight out of the last port, past every rule, and so count it here."""
@@ -223,7 +227,11 @@ class Forwarder(FlowSource):
     def _multicast(
         self, port: Port, packet: Packet, route: Route | None, frame: bytes, now: float
     ) -> None:
-        if route is not None and port is route.ingress and route.is_fresh(now):
+        if (
+            route is not None
+            and port is route.ingress
+            and (route.is_fresh(now) or not route.is_in_place(port.switch))
+        ):
             self._misses.add(route, port.switch, len(frame), 1, now)
             self._tracker.matrix.add_packets(route.ends, len(frame), 1, now)
         else:
@@ -238,7 +246,7 @@ class Forwarder(FlowSource):
             self._flooding.broadcast(port, packet, frame, now)
         elif route.last_outputs:
             outputs = [port.number if n == wire.PORT_IN else n for n in route.last_outputs]
-            port.switch.send(wire.packet_out(outputs, frame))
+            port.switch.packet_out(outputs, frame)
 
     def _plant(self, port: Port, packet: Packet, frame: bytes, now: float) -> Route | None:
         """Count a stream once it has proved steady, and return it if it then gets a tree."""
@@ -256,7 +264,12 @@ class Forwarder(FlowSource):
         return route
 
     def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:
-        if not is_flow_rule(entry):
+        if (
+            entry.cookie in (wire.MISS_COOKIE, wire.OUR_COOKIE)
+            and entry.table == switch.installs.table
+        ):
+            self._table_watch.standing_rule_removed(switch)
+        if not is_flow_rule(entry) or entry.table != switch.installs.table:
             return
         key, generation = identify(entry)
         route = self._routes.by_key.get(key)
@@ -276,7 +289,11 @@ class Forwarder(FlowSource):
 
     def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
         route = cast(Route, flow)
-        if not route.is_fresh(now) and now - route.changed_at >= INSTALL_SECONDS + route.delay:
+        settled = (
+            not route.is_fresh(now) and now - route.changed_at >= INSTALL_SECONDS + route.delay
+        )
+        if settled and route.is_in_place(switch):
+            self._network.doubt_table(switch, now)
             self._routes.retire(route, now, idle=True)
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
@@ -320,5 +337,6 @@ class Forwarder(FlowSource):
         for route in self._reconnecting.adopt(now):
             if route.is_multicast:
                 self._trees.adopt(route, now)
+        self._table_watch.tick(now)
         self._segments.tick(now)
         self._trees.tick(now)

@@ -87,6 +87,7 @@ class Installer:
         self, route: Route, ports: Sequence[Port], hops: Sequence[Hop], *, keep_counts: bool
     ) -> None:
         """Add its rules that send from these ports, the nearest the destination first."""
+        route.awaited = None
         flags = wire.SEND_FLOW_REMOVED | (0 if keep_counts else wire.RESET_COUNTS)
         cookie = {hop.switch: hop.cookie for hop in hops}
         for port in reversed(ports):
@@ -96,7 +97,9 @@ class Installer:
             # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
             # the others, so that it has them.
             idle = min(self._idle_timeout + (port is route.egress and bool(route.links)), 0xFFFF)
-            switch.send(wire.add_rule(cookie[switch], *route.rule(switch), out, idle, flags))
+            switch.installs.issue(
+                wire.add_rule(cookie[switch], *route.rule(switch), out, idle, flags)
+            )
 
     def change_cookie(self, route: Route, position: int, now: float, *, shared: bool) -> None:
         """Add a rule again with its counts, which is the only way to give it another cookie."""
@@ -110,9 +113,10 @@ class Installer:
     def add_again(self, route: Route, position: int, now: float) -> None:
         table, port = self._flows.hops, route.outputs()[position]
         row = int(self._flows.first[route.row]) + position
-        table.born[row], route.changed_at = now, now
+        table.born[row], table.added_again[row], route.changed_at = now, True, now
         self.add(route, [port], [Hop(port.switch, int(table.cookie[row]))], keep_counts=True)
 
     @staticmethod
     def delete(route: Route, switch: Switch) -> None:
-        switch.send(wire.delete_rule(*route.rule(switch)))
+        route.awaited = None
+        switch.installs.issue(wire.delete_rule(*route.rule(switch)))

@@ -57,21 +57,20 @@ class Misses:
                 burst.read(counts, entries[0].duration)
 
         def correct(entries: list[Entry] | None, now: float) -> None:
-            counts = [each.counts for each in entries or () if each.counts]
+            counts = [e.counts for e in entries or () if e.counts and e.cookie == wire.MISS_COOKIE]
             if counts:
                 size, packets = map(sum, zip(*counts))
                 for route, taken in self._overcounts.balance(switch, (size, packets), now):
                     if isinstance(route, Route):
                         self._tracker.discount(route, switch, taken)
 
-        # Between several flows, what each rule has counted helps to say which was credited.
+        # What each rule has counted says which was credited, or that its counters are just late.
         bursts, flows = self._overcounts.bursts(switch), self._tracker.flows.objects
         tracked = {e for e in bursts if isinstance(e, Route) and flows.get(e.row) is e}
         reads: dict[int, OnEntries] = {
             cookie: partial(bound, burst)
             for route, burst in bursts.items()
-            if len(bursts) > 1
-            and route in tracked
+            if route in tracked
             and (burst.packets > 1 or switch is route.egress.switch)
             and (cookie := self._installer.cookies_of(route).get(switch))
             and cookie != cookies.SHARED
@@ -85,7 +84,8 @@ class Misses:
             self._read_once.discard(switch)
             reads[wire.MISS_COOKIE] = correct
         # There are two table-miss rules, one of them for tagged frames.
-        if switch.ready and self._poller.sampler.scheduler.afford(switch.index, len(reads) + 1):
+        usable = switch.ready and not switch.quirks.keys() & {"ignores_cookies", "slow_counters"}
+        if usable and self._poller.sampler.scheduler.afford(switch.index, len(reads) + 1):
             for cookie, then in reads.items():
                 query = wire.flow_stats_query(cookie, wire.ALL_ONES)
                 self._poller.reads.query(switch, query, then, now, extra=True)

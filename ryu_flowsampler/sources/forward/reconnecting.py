@@ -9,13 +9,13 @@ from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import cookies, match, wire
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
+from ryu_flowsampler.sources.forward import standing
 from ryu_flowsampler.sources.forward.adoption import Adoption
 from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.legs import Legs
 from ryu_flowsampler.sources.forward.retiring import Retiring
 from ryu_flowsampler.sources.forward.route import Route, identify, is_flow_rule
 from ryu_flowsampler.sources.forward.routes import Routes
-from ryu_flowsampler.sources.forward.standing import STANDING_RULES
 from ryu_flowsampler.sources.tracker import Tracker
 
 
@@ -55,7 +55,6 @@ class Reconnecting(NetworkListener):
         else:
             self._reconcile(switch, None, known, now, now)
         self._seen_before.add(switch)
-        switch.send(STANDING_RULES)
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         for route in filter(self._routes.is_active, self._routes.at_switch(switch)):
@@ -83,8 +82,12 @@ class Reconnecting(NetworkListener):
         """Compare a switch's table, as it was on connecting, with the flows that cross it."""
         if entries is None and not known:
             # Rules that were not read cannot be adopted, and would hold slots that we give out.
-            switch.send(wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK))
+            everything = wire.delete_rules(wire.FLOW_COOKIE, wire.FLOW_COOKIE_MASK)
+            switch.installs.issue(everything, wire.ALL_TABLES)
         self._sampler.scheduler.charge(switch.index, len(entries or ()))
+        _delete_outdated(switch, entries)
+        if entries is not None:
+            entries = [each for each in entries if each.table == switch.installs.table]
         rebooted = entries is not None and all(each.cookie != wire.MISS_COOKIE for each in entries)
         crossing = {
             (route.key, route.generation): route for route in self._routes.at_switch(switch)
@@ -98,7 +101,7 @@ class Reconnecting(NetworkListener):
             elif generation in self._retiring.generations(key) or (
                 active and active.generation == generation
             ):
-                switch.send(wire.delete_rule(each.priority, match.encode(each.fields)))
+                switch.installs.issue(wire.delete_rule(each.priority, match.encode(each.fields)))
             else:
                 self._adoption.add(switch, each, now)
         for route in crossing.values():
@@ -152,3 +155,21 @@ class Reconnecting(NetworkListener):
                 delivered = total * max(1 + (time - last_time) / max(last.duration, 1), 0)
                 self._tracker.place(route, position, counts, time, time - entry.duration, delivered)
             self._tracker.inherit(route, total, total, last_time, now)
+
+
+def _delete_outdated(switch: Switch, entries: list[Entry] | None) -> None:
+    """Delete our rules for a segment as it was, and those in a table that we no longer use."""
+    segments = standing.OVERHEARD_COOKIE, standing.STANDBY_COOKIE
+    if entries is None or any(each.cookie in segments for each in entries):
+        for cookie in segments:
+            switch.installs.issue(wire.delete_rules(cookie), wire.ALL_TABLES)
+    for each in entries or ():
+        needed = each.cookie == wire.GOTO_COOKIE and each.instructions[4:5] == bytes(
+            [switch.installs.table]
+        )
+        elsewhere = each.table != switch.installs.table or each.cookie == wire.GOTO_COOKIE
+        if wire.is_ours(each.cookie) and elsewhere and not needed and each.priority < 0xFFFF:
+            rule = each.priority, match.encode(each.fields), each.cookie, wire.ALL_ONES
+            switch.installs.issue(wire.delete_rule(*rule), each.table)
+            if each.cookie == wire.GOTO_COOKIE and switch.installs.table:
+                switch.installs.issue(wire.goto_rule(switch.installs.table), 0)

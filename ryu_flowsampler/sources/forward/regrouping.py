@@ -54,7 +54,7 @@ class Regrouping:
         # A shared cookie can return a rule that was not picked, which a budget does not allow.
         free: Flags = np.zeros(len(rules), bool)
         for index, switch in self._network.by_index.items():
-            free[index] = switch.device.budget is None
+            free[index] = switch.device.budget is None and not switch.quirks
         shared = np.flatnonzero(hops.cookie[: hops.size] == np.uint64(cookies.SHARED))
         unpicked = hops.picked_in[shared] <= self._epoch - LEAVE_EPOCHS
         for row in shared[unpicked | ~free[hops.switch[shared]]][:MOST_AN_EPOCH].tolist():

@@ -14,6 +14,7 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.estimate.totals import Ending
 from ryu_flowsampler.model.flows import Counts
 from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.route import Route
@@ -67,8 +68,9 @@ class Retiring:
         if ended is not None and switch in ended.route.path:
             route, position = ended.route, ended.route.path.index(switch)
             ended.gone.add(position)
-            if (counts := entry.counts) is not None:
-                ended.finals.setdefault(position, counts)
+            if position not in ended.finals and min(entry.bytes, entry.packets) != wire.ALL_ONES:
+                ended.finals[position] = entry.bytes, entry.packets
+                self._tracker.check_duration(route, position, entry.duration, now)
             if len(ended.gone) == len(route.path):
                 ended.drained, ended.due = True, now
             # The rule may have expired just before we added it again with another cookie.
@@ -104,7 +106,7 @@ class Retiring:
             elif route.frozen is not None and route.egress.switch.channel is None:
                 # Only the switch itself can say whether it went on delivering.
                 ended.due = math.inf
-            else:
+            elif all(route.is_in_place(route.path[at]) for at in ended.deleted - ended.gone):
                 done.append(ended)
         self._settle(done, now)
 

@@ -51,8 +51,8 @@ class Route(Flow):
     """A flow that we forward."""
 
     __slots__ = (
-        "band", "changed_at", "counted_as", "egress", "forwarded", "frozen", "generation",
-        "ingress", "installed_at", "key", "last_outputs", "links", "ttl",
+        "awaited", "band", "changed_at", "counted_as", "egress", "forwarded", "frozen",
+        "generation", "ingress", "installed_at", "key", "last_outputs", "links", "ttl",
     )  # fmt: skip
 
     def __init__(
@@ -73,6 +73,8 @@ class Route(Flow):
         self.generation = 0
         # When rules were last added for a path, and when for any reason.
         self.installed_at = self.changed_at = 0.0
+        # Once a rule is in doubt: the number of each switch's flow-mod that must be done first.
+        self.awaited: dict[Switch, int] | None = None
         # While its last switch is disconnected, this is what it had delivered until then.
         self.frozen: Counts | None = None
         # What the controller has put into the matrix for it, by forwarding its packets.
@@ -98,6 +100,14 @@ class Route(Flow):
 
     def is_fresh(self, now: float) -> bool:
         return now - self.installed_at < INSTALL_SECONDS + self.delay
+
+    def is_in_place(self, switch: Switch) -> bool:
+        """Whether a switch has confirmed all that it has been sent for this flow."""
+        self.awaited = self.awaited or {}
+        return switch.installs.has_done(self.awaited.setdefault(switch, switch.installs.issued))
+
+    def match_at(self, switch: Switch) -> bytes:
+        return self.rule(switch)[1]
 
     def outputs(self) -> list[Port]:
         return [*(link.src for link in self.links), self.egress]

@@ -10,7 +10,7 @@ import numpy as np
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Switch
-from ryu_flowsampler.openflow import packets, wire
+from ryu_flowsampler.openflow import packets
 from ryu_flowsampler.sources.forward.adoption import Adoption
 from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.legs import Legs
@@ -86,6 +86,8 @@ class Routes:
             self._installer.add(route, ports, hops, keep_counts=kept)
         positions = [old_path.index(hop.switch) if hop.switch in old_path else None for hop in hops]
         self._tracker.move(route, hops, positions, now)
+        for port in changed:
+            self._tracker.added_again(route, route.path.index(port.switch), now)
         for switch in set(old_path) - set(route.path):
             self._installer.delete(route, switch)
             self._installer.release(switch, held[switch])
@@ -136,4 +138,4 @@ def _teach_bridges(route: Route) -> None:
         for port in (route.ingress, *(link.dst for link in route.links)):
             if port.shared:
                 frame = packets.teaching(route.stations[0])
-                port.switch.send(wire.packet_out((port.number,), frame))
+                port.switch.packet_out((port.number,), frame)

@@ -36,14 +36,14 @@ class Segments(NetworkListener):
             self._recent.add((port, key))
             self._dropping.add(port.switch)
             rule = standing.OVERHEARD_PRIORITY[tagged], rule_match(key, port.number)
-            port.switch.send(
+            port.switch.installs.issue(
                 wire.add_rule(standing.OVERHEARD_COOKIE, *rule, (), self._idle_timeout)
             )
 
     def review(self) -> None:
         """Have every overheard frame judged again, because its way may have changed."""
         for switch in self._dropping:
-            switch.send(wire.delete_rules(standing.OVERHEARD_COOKIE))
+            switch.installs.issue(wire.delete_rules(standing.OVERHEARD_COOKIE))
         self._dropping.clear()
         self._recent.clear()
 
@@ -72,8 +72,7 @@ class Segments(NetworkListener):
             if links is not None and tuple(links) != route.links:
                 self._routes.reroute(route, now)
 
-    def switch_connected(self, switch: Switch, now: float) -> None:
-        switch.send(wire.delete_rules(standing.OVERHEARD_COOKIE, wire.ALL_ONES - 1))
+    def table_restored(self, switch: Switch, now: float) -> None:
         for port in self._standby:
             if port.switch is switch:
                 self._block(port)
@@ -90,7 +89,9 @@ class Segments(NetworkListener):
         elif not port.standby and port in self._standby:
             self._standby.remove(port)
             rule = standing.STANDBY_PRIORITY, rule_match(b"", port.number)
-            port.switch.send(wire.delete_rule(*rule, standing.STANDBY_COOKIE, wire.ALL_ONES))
+            port.switch.installs.issue(
+                wire.delete_rule(*rule, standing.STANDBY_COOKIE, wire.ALL_ONES)
+            )
 
     def link_found(self, link: Link, now: float) -> None:
         self._changed = True
@@ -98,6 +99,7 @@ class Segments(NetworkListener):
     link_lost = link_found
 
     def switch_ready(self, switch: Switch, now: float) -> None:
+        self.table_restored(switch, now)
         self._changed = True
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
@@ -109,4 +111,4 @@ class Segments(NetworkListener):
     @staticmethod
     def _block(port: Port) -> None:
         rule = standing.STANDBY_PRIORITY, rule_match(b"", port.number)
-        port.switch.send(wire.add_rule(standing.STANDBY_COOKIE, *rule, ()))
+        port.switch.installs.issue(wire.add_rule(standing.STANDBY_COOKIE, *rule, ()))

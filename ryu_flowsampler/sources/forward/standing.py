@@ -19,12 +19,13 @@ _ANY_TAG = match.masked(match.VLAN_VID, b"\x10\x00", b"\x10\x00")
 
 
 def _miss(priority: int, fields: bytes) -> bytes:
-    to, flags = wire.PORT_CONTROLLER, wire.RESET_COUNTS
+    to, flags = wire.PORT_CONTROLLER, wire.RESET_COUNTS | wire.SEND_FLOW_REMOVED
     return wire.add_rule(wire.MISS_COOKIE, priority, match.encode(fields), to, 0, flags)
 
 
 def _to_controller(fields: bytes) -> bytes:
-    return wire.add_rule(wire.OUR_COOKIE, CONTROL_PRIORITY, fields, wire.PORT_CONTROLLER)
+    to, flags = wire.PORT_CONTROLLER, wire.SEND_FLOW_REMOVED
+    return wire.add_rule(wire.OUR_COOKIE, CONTROL_PRIORITY, fields, to, 0, flags)
 
 
 def _discovery_match(kind: int) -> bytes:
@@ -37,9 +38,9 @@ def _discovery_match(kind: int) -> bytes:
 
 # Neighbour discovery is kept out of flows' rules, so that the matrix treats it as it does ARP.
 STANDING_RULES = (
-    _miss(MISS_PRIORITY, b"")
-    + _miss(TAGGED_MISS_PRIORITY, _ANY_TAG)
-    + _to_controller(probes.MATCH)
-    + _to_controller(_discovery_match(packets.SOLICITATION))
-    + _to_controller(_discovery_match(packets.ADVERTISEMENT))
+    _miss(MISS_PRIORITY, b""),
+    _miss(TAGGED_MISS_PRIORITY, _ANY_TAG),
+    _to_controller(probes.MATCH),
+    _to_controller(_discovery_match(packets.SOLICITATION)),
+    _to_controller(_discovery_match(packets.ADVERTISEMENT)),
 )

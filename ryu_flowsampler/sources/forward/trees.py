@@ -94,16 +94,16 @@ class Trees(NetworkListener):
         """Send on a packet that came along the tree and found no rule, and see to that rule."""
         in_port, outputs = self._branches[route][switch]
         drained = in_port.shared and now - route.installed_at > DRAIN_SECONDS + 2 * switch.delay
-        if drained or not route.is_fresh(now):
+        if (drained or not route.is_fresh(now)) and not switch.installs.waiting:
             self._add_branch(route, switch)
-        switch.send(wire.packet_out(outputs, frame))
+        switch.packet_out(outputs, frame)
 
     def _add_branch(self, route: Route, switch: Switch) -> None:
         if switch is not route.ingress.switch:
             in_port, outputs = self._branches[route][switch]
             rule = route.priority(last=False), rule_match(route.key, in_port.number)
             idle = min(self._idle_timeout + 1, 0xFFFF)
-            switch.send(wire.add_rule(BRANCH_COOKIE, *rule, outputs, idle))
+            switch.installs.issue(wire.add_rule(BRANCH_COOKIE, *rule, outputs, idle))
 
     def tick(self, now: float) -> None:
         for route in [each for each in self._branches if not self._routes.is_active(each)]:
@@ -133,6 +133,8 @@ class Trees(NetworkListener):
             branches.pop(switch, None)  # It may have lost its table.
         self._change(now)
 
+    table_restored = switch_ready
+
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         self._change(now)
 
@@ -161,7 +163,7 @@ class Trees(NetworkListener):
     def _delete_branch(self, route: Route, switch: Switch, branch: Branch) -> None:
         if switch is not route.ingress.switch:
             rule = route.priority(last=False), rule_match(route.key, branch.in_port.number)
-            switch.send(wire.delete_rule(*rule, BRANCH_COOKIE, wire.ALL_ONES))
+            switch.installs.issue(wire.delete_rule(*rule, BRANCH_COOKIE, wire.ALL_ONES))
 
     def _grow(self, origin: Port, settled: float) -> dict[Switch, Branch]:
         """Return a shortest-path tree, the root first. One member sends into each segment.

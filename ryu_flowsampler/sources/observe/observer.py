@@ -23,6 +23,7 @@ from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.observe import probe_rule
 from ryu_flowsampler.sources.observe.controller_packets import ControllerPackets
 from ryu_flowsampler.sources.observe.counting import Counting
+from ryu_flowsampler.sources.observe.leftovers import Leftovers
 from ryu_flowsampler.sources.observe.table_misses import TableMisses
 from ryu_flowsampler.sources.observe.tracing import Tracer
 from ryu_flowsampler.sources.observe.unattributed import Unattributed
@@ -48,6 +49,7 @@ class Observer(FlowSource):
         poller: Poller,
         overcounts: Overcounts,
         faults: FaultCounters,
+        beside_apps: bool,
     ) -> None:
         self._network, self._mirror, self._faults = network, mirror, faults
         self._names, self._table_reads = names, table_reads = (
@@ -64,7 +66,9 @@ class Observer(FlowSource):
         self.unattributed = Unattributed(mirror, self.tracer, self._counting)
         for part in (self.tracer, self._counting, self._probe_rule, self._forwarded, self._misses):
             mirror.subscribe(part)
+        self._leftovers = Leftovers(mirror, beside_apps)
         mirror.subscribe(self.unattributed)
+        mirror.subscribe(self._leftovers)
         network.subscribe(self)
         # What the traces took for granted about each switch.
         self._states: dict[Switch, tuple[object, ...]] = {}
@@ -152,6 +156,7 @@ class Observer(FlowSource):
         return {host.mac for host in hosts if host is not None}
 
     def tick(self, now: float) -> None:
+        self._leftovers.tick(self._network.foreign_probe_at, now)
         if now - self._swept_at >= SWEEP_SECONDS:
             self._swept_at = now
             for switch in self._mirror:

@@ -93,7 +93,7 @@ class TableMisses(MirrorListener):
         excesses = self._overcounts.balance(
             miss.switch, miss.seen, miss.seen_at, after_removal=removal
         )
-        for met, excess in excesses:
+        for met, excess in excesses if "slow_counters" not in miss.switch.quirks else ():
             rule = next((each for each in met if each and each.flow), met[-1])
             if rule and rule.flow is not None and rule not in rule.flow.unaligned:
                 self._tracker.discount(rule.flow, rule.switch, excess)

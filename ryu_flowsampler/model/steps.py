@@ -1,0 +1,69 @@
+"""When each switch's counters advance, for the switches on which that is slow."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.model.network import NetworkListener
+from ryu_flowsampler.model.switches import Switch
+
+# A step's time is known to within this many seconds, so a reading that near one says nothing.
+MARGIN_SECONDS = 0.75
+# Where steps come unevenly, the longest is taken to be this many times the mean.
+UNEVEN = 1.25
+
+
+class Steps(Table, NetworkListener):
+    """One row for each switch, by its index. A switch is taken to be fast until it is tried."""
+
+    tried: Flags = column(False)
+    # Its readings look stale, and a trial is wanted. It has then failed that trial's first check.
+    suspect: Flags = column(False)
+    unsure: Flags = column(False)
+    # The seconds between steps if it is slow, and the time of one step if they come evenly.
+    seconds: Floats = column(0.0)
+    phase: Floats = column(math.nan)
+    opened_at: Floats = column(-math.inf)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.any_slow = False
+
+    def switch_connected(self, switch: Switch, now: float) -> None:
+        while self.size <= switch.index:
+            self.take()
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self.blank(switch.index)
+
+    def doubt(self, switch: Ints) -> None:
+        self.suspect[switch] |= ~self.tried[switch]
+
+    def lagging(self, switch: Ints) -> Flags:
+        """Return which of these switches may have stale counters."""
+        return self.suspect[switch] | (self.seconds[switch] > 0)
+
+    def counted_at(self, switch: Ints, time: Floats) -> Floats:
+        """Return the times that readings are as of; nan for one too near a step to tell."""
+        seconds, phase = self.seconds[switch], self.phase[switch]
+        since = (time - phase) % np.maximum(seconds, 1)
+        clear = (since >= MARGIN_SECONDS) & (since <= seconds - MARGIN_SECONDS)
+        even = np.where(clear, time - since, math.nan)
+        return np.where(np.isnan(phase), time - seconds / 2, even)
+
+    def closed(self, now: float) -> Ints:
+        """Return the slow switches that have nothing new. The others count as read from now."""
+        slow = np.flatnonzero(self.seconds > 0)
+        seconds, opened_at = self.seconds[slow], self.opened_at[slow]
+        latest = self.counted_at(slow, np.full(len(slow), now))
+        # The reading must not fall among those that are too near the next step.
+        latest[np.isnan(self.counted_at(slow, np.full(len(slow), now + 0.2)))] = math.nan
+        news = np.where(
+            np.isnan(self.phase[slow]), now - opened_at >= UNEVEN * seconds, latest > opened_at
+        )
+        self.opened_at[slow[news]] = now
+        return slow[~news]

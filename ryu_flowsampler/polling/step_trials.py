@@ -1,0 +1,168 @@
+"""Finds out how often a switch's counters advance, once its readings have looked stale.
+
+A flow's own counters cannot show that, since it may send in bursts. So a probe is sent to the
+switch before each read of the rule that returns probes. On a fast switch every read shows
+growth. On a slow one, the reads that do show it give the times of its steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ryu_flowsampler.estimate.totals import Totals
+from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.steps import MARGIN_SECONDS, Steps
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import probes, wire
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.polling.sampler import Sampler
+
+# The first is a little over a fast switch's longest step. The second times a slow one's.
+CHECK_SECONDS, POLL_SECONDS = 0.7, 0.35
+LONGEST_STEP_SECONDS = 45.0
+# The time of the steps is checked again after as many as have been timed, up to this many.
+MOST_UNCHECKED_STEPS = 8
+MOST_LOST_PROBES = 6
+# Steps are even if each comes this near to when it was expected, which is timed no better.
+EVEN_SECONDS = 1.1
+
+
+@dataclass
+class _Trial:
+    """The state of one switch's trial."""
+
+    due: float
+    began: float
+    # The probes that the switch had sent back at the latest read, and reads in a row with no more.
+    returned: int = -1
+    lost: int = 0
+    # The count at the latest read, when that was, and how many reads in a row have shown growth.
+    count: int | None = None
+    read_at: float = 0.0
+    growths: int = 0
+    # The first step that was seen, and the number of steps from then to the latest.
+    first: float | None = None
+    timed: int = 0
+    entries: int = 1
+
+
+class StepTrials(NetworkListener):
+    """Runs the trials, within the budgets. Beside another app, any rule may return probes."""
+
+    def __init__(
+        self,
+        network: Network,
+        steps: Steps,
+        totals: Totals,
+        sampler: Sampler,
+        reads: Reads,
+        probe: Callable[[Switch, float], None],
+        *,
+        observes: bool,
+    ) -> None:
+        self._network, self._steps, self._totals = network, steps, totals
+        self._sampler, self._reads, self._probe = sampler, reads, probe
+        self._query = wire.flow_stats_query(match=probes.MATCH)
+        if observes:
+            self._query = wire.flow_stats_query(out_port=wire.PORT_CONTROLLER)
+        self._trials: dict[Switch, _Trial] = {}
+        network.subscribe(self)
+
+    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        # It may come back with another phase.
+        if self._trials.pop(switch, None):
+            self._steps.blank(switch.index)
+
+    def tick(self, now: float) -> None:
+        for index in np.flatnonzero(self._steps.suspect).tolist():
+            switch = self._network.by_index[index]
+            if switch not in self._trials and switch.ready:
+                self._trials[switch] = _Trial(now, now)
+        for switch, trial in list(self._trials.items()):
+            if trial.due <= now:
+                self._poll(switch, trial, now)
+
+    def _poll(self, switch: Switch, trial: _Trial, now: float) -> None:
+        budget = self._sampler.budget(switch)
+        if budget is not None and not self._sampler.scheduler.afford(switch.index, trial.entries):
+            # Steps cannot be timed on a budget that leaves no room for these reads.
+            if now - max(trial.began, trial.read_at) > 3 * CHECK_SECONDS:
+                self._end(switch)
+            return
+        trial.due = math.inf
+        self._reads.query(
+            switch,
+            self._query,
+            lambda found, at: self._take(switch, found, now, at),
+            now,
+            extra=True,
+        )
+        self._probe(switch, now)
+
+    def _take(self, switch: Switch, found: list[Entry] | None, asked: float, now: float) -> None:
+        trial, steps = self._trials.get(switch), self._steps
+        if trial is None:
+            return
+        counts = [min(each.packets, each.bytes) for each in found or ()]
+        trial.lost = trial.lost + 1 if switch.probes_returned == trial.returned else 0
+        trial.returned, lost = switch.probes_returned, trial.lost > MOST_LOST_PROBES
+        if (
+            not counts
+            or wire.ALL_ONES in counts
+            or lost
+            or now - trial.began > LONGEST_STEP_SECONDS
+        ):
+            self._end(switch)
+            return
+        before, since, when = trial.count, trial.read_at, (asked + now) / 2
+        trial.count, trial.read_at, trial.entries = sum(counts), when, len(counts)
+        grew = before is not None and trial.count != before
+        trial.growths = trial.growths + 1 if grew else trial.growths * bool(trial.lost)
+        timing = steps.unsure[switch.index] or steps.seconds[switch.index]
+        trial.due = asked + (POLL_SECONDS if timing else CHECK_SECONDS)
+        if trial.growths >= 2 + bool(timing) and not steps.seconds[switch.index]:
+            self._end(switch)
+        elif grew and (timing or trial.first is None):
+            self._step_seen(switch, trial, (since + when) / 2, now)
+        elif before is not None and not (timing or grew or trial.lost):
+            steps.unsure[switch.index] = True
+            self._totals.doubt_around(switch.index)
+
+    def _step_seen(self, switch: Switch, trial: _Trial, when: float, now: float) -> None:
+        steps, index = self._steps, switch.index
+        trial.began = now
+        if trial.first is None:
+            trial.first = when
+            return
+        known = float(steps.seconds[index])
+        if not known and when - trial.first < 2 * MARGIN_SECONDS:
+            self._end(switch)
+            return
+        trial.timed = max(round((when - trial.first) / known), trial.timed + 1) if known else 1
+        even = not known or abs(when - trial.first - trial.timed * known) <= EVEN_SECONDS
+        seconds = steps.seconds[index] = (when - trial.first) / trial.timed
+        even = even and seconds >= 4 * MARGIN_SECONDS
+        steps.phase[index] = when if even else math.nan
+        steps.any_slow = steps.tried[index] = True
+        steps.suspect[index] = steps.unsure[index] = False
+        switch.found("slow_counters", f"advances its counters only every {seconds:.0f} s")
+        if not known:
+            self._totals.start_again_at(index)
+        ahead = min(trial.timed, MOST_UNCHECKED_STEPS) * seconds
+        trial.count = None
+        trial.began = trial.due = when + ahead - EVEN_SECONDS - POLL_SECONDS
+        if not even:
+            trial.due = math.inf
+
+    def _end(self, switch: Switch) -> None:
+        """Leave the switch with what is known of it, and with no time of its steps."""
+        steps, index = self._steps, switch.index
+        steps.tried[index], steps.phase[index] = True, math.nan
+        steps.suspect[index] = steps.unsure[index] = False
+        self._trials[switch].due = math.inf
+        self._totals.version += 1
