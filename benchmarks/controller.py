@@ -9,11 +9,12 @@ import resource
 from baseline import measure_poll_all
 from emulator.control import emulate
 from emulator.workload import Workload, mesh
-from gauge import install_gauge, measure_gauge
+from gauge import measure_gauge
 from processes import say
 from report import DEFAULT_POLICY, Report
 from trial import run_trial
 
+from mininet_topos.faucet import install_faucet
 from ryu_flowsampler.base.errors import InputError
 
 
@@ -59,7 +60,7 @@ def measure(
     # Each switch is a socket, here and in the controller, and the usual limit is 1,024.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    manager = install_gauge() if with_gauge else None
+    manager = install_faucet() if with_gauge else None
 
     first, *others = policies
     with emulate(workload) as emulator:

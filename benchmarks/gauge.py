@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from emulator.control import Emulator
-from processes import SCRAPE_SECONDS, Program, fetch, free_port, launch, say
+from processes import SCRAPE_SECONDS, Program, fetch, free_port, launch
 
-REQUIREMENT = "faucet==1.10.12"
 SWITCHES = 10
 POLL_SECONDS = 6
 
@@ -28,18 +24,6 @@ class Gauge:
     cpu_seconds: float
     scrape_cpu_seconds: float
     peak_megabytes: float
-
-
-def install_gauge() -> Path:
-    """Return the manager in Gauge's own environment, as it needs an older os-ken than ours."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    home = cache / "ryu-flowsampler" / REQUIREMENT.replace("==", "-")
-    if not (home / "bin" / "gauge").exists():
-        say(f"installing {REQUIREMENT} in {home}")
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        install = [str(home / "bin" / "pip"), "install", "--quiet", REQUIREMENT]
-        subprocess.run(install, check=True, stdout=sys.stderr)
-    return home / "bin" / "osken-manager"
 
 
 def measure_gauge(manager: Path, emulator: Emulator, all_switches: int) -> Gauge:

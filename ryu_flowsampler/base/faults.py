@@ -23,7 +23,9 @@ FAULTS = (
     "message_refused",
     "table_emptied",
     "duplicate_dpid",
+    "unknown_dpid",
     "unlocated_packet",
+    "policy_error",
     "internal_error",
 )
 CAPS = {
@@ -31,6 +33,7 @@ CAPS = {
     "max_hosts": "new hosts are not learned",
     "max_pairs": "new pairs are summed under 'other'",
     "max_rules": "new rules are not followed",
+    "max_counting_rules": "new pairs are not counted there",
     "max_series": "new pairs are exported under 'other'",
     "max_packet_ins": "packets are dropped",
 }

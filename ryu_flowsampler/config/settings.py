@@ -119,6 +119,9 @@ class Settings:
         None, _number(0.1, 3600), "seconds between probes of a link, if they are not to back off"
     )
     dump_interval: float = _setting(30.0, _number(0.5, 86400), "seconds between table dumps")
+    counting_rules: str = _setting(
+        "off", _choice("off", "on"), "on gives each pair a rule that counts it, in observe mode"
+    )
     domain: str | None = _setting(
         None,
         _matching(r"[\w.-]{1,32}", "up to 32 letters, digits, dots, dashes or underscores"),
@@ -131,6 +134,7 @@ class Settings:
     max_hosts: int = _setting(100_000, _count, "most known hosts")
     max_pairs: int = _setting(400_000, _count, "most pairs in the matrix")
     max_rules: int = _setting(1_000_000, _count, "most rules of other apps that are kept")
+    max_counting_rules: int = _setting(10_000, _count, "most counting rules on a switch")
     max_series: int = _setting(5000, _count, "most pairs in the metrics")
     max_packet_ins: int = _setting(1000, _count, "most packet-ins a second from one port")
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ryu_flowsampler import __version__
+from ryu_flowsampler.base.addresses import Addresses
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export.query import Query
@@ -46,7 +47,8 @@ class Views:
 
     def matrix(self, query: Query) -> Listing:
         by_switch = query.by == "switch"
-        rows, keys, cells, names = self._snapshots.pairs(by_switch)
+        rows, keys, cells, names, lumped = self._snapshots.pairs(by_switch)
+        short = Addresses(lumped)
         rate = np.where(cells.unreadable > 0, math.nan, cells.rate)
 
         def admits(row: int) -> bool:
@@ -62,7 +64,14 @@ class Views:
             else:
                 ends["vlan"] = int(vlan[0]) if vlan else None
             counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
-            return {**ends, **figures(cells.totals[:, row], rate[row], cells.age[row]), **counts}
+            # A pair that has rules of its own just now is counted by them.
+            partial = (
+                not counts["flows"]
+                and bool(lumped)
+                and (by_switch or "any" in short or dst in short)
+            )
+            measured = figures(cells.totals[:, row], rate[row], cells.age[row])
+            return {**ends, **measured, **counts, "partial": partial}
 
         return _ranked("pairs", rows, cells.totals[0], rate, query, admits, made)
 
@@ -115,6 +124,7 @@ class Views:
                 {"busiest": max(loads, default=0.0), "total": sum(loads, 0.0)}
             )
         measured["control"] = _control(self._snapshots.ledger(), switches, settings)
+        measured["unattributed"] = _rounded(self._snapshots.unattributed_share())
         return {
             "version": __version__,
             "mode": summary["mode"],

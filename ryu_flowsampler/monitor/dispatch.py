@@ -28,6 +28,7 @@ from ryu_flowsampler.sources.base import FlowSource
 _LINK_LOCAL = bytes.fromhex("0180c20000")
 _HANDSHAKE = (wire.HELLO, wire.ERROR, wire.FEATURES_REPLY)
 _MISS_COOKIE = wire.MISS_COOKIE.to_bytes(8, "big")
+_PROBE_COOKIE = wire.PROBE_COOKIE.to_bytes(8, "big")
 _PORTS_REPLY = wire.STATS_PORT_DESC.to_bytes(2, "big")
 
 
@@ -157,7 +158,8 @@ class Dispatcher:
         """Return whether the packet is anybody else's business."""
         number, frame = messages.packet_in(message)
         size = message[12] << 8 | message[13]
-        if message[14] == wire.NO_MATCH or message[16:24] == _MISS_COOKIE:
+        cookie = message[16:24]
+        if (message[14] == wire.NO_MATCH and cookie != _PROBE_COOKIE) or cookie == _MISS_COOKIE:
             self._overcounts.table_miss(switch, size, now)
         port = switch.ports.get(number)
         if frame.startswith(probes.MARK, 6):

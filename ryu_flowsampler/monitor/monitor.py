@@ -100,8 +100,9 @@ class Monitor:
         self.sources: list[FlowSource]
         if mode == "observe":
             self.observer = Observer(
-                settings, network, self._prober, mirror, tracker, poller, overcounts, faults, shared
-            )
+                settings, network, self._prober, mirror, tracker, poller, requests, overcounts,
+                faults, shared,
+            )  # fmt: skip
             self.announcer = Announcer(network, mirror, self.observer.tracer, table_reads, faults)
             self.sources = [self.announcer, self.observer]
         else:

@@ -33,6 +33,8 @@ class Pairs(NamedTuple):
     keys: list[Key]
     cells: Cells
     switch_names: dict[str, str]
+    # Rules that lump pairs together carry traffic to these addresses and prefixes, or to "any".
+    lumped: list[str]
 
 
 class Flows(NamedTuple):
@@ -74,7 +76,8 @@ class Snapshots:
             unreadable = monitor.sampler.scheduler.unreadable()
             cells = matrix.cells(table, self._flow_rates(), unreadable, self._clock())
             names = {each.label: each.name for each in monitor.network.switches.values()}
-            return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names)
+            lumped = monitor.observer.unattributed.short_destinations() if monitor.observer else []
+            return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names, lumped)
 
     def flows(self) -> Flows:
         monitor, table = self._monitor, self._monitor.flows
@@ -189,6 +192,14 @@ class Snapshots:
     def unattributed(self) -> list[Row]:
         with self._lock:
             return self._monitor.observer.unattributed.listing() if self._monitor.observer else []
+
+    def unattributed_share(self) -> Row:
+        with self._lock:
+            if self._monitor.observer is None:
+                return {"share": 0.0, "bytes": 0, "advice": None}
+            lumped = self._monitor.observer.unattributed
+            share, size = lumped.share(), round(sum(lumped.totals.values()))
+            return {"share": share, "bytes": size, "advice": lumped.advice() if size else None}
 
     def counters(self) -> Counters:
         matrix = self._monitor.matrix

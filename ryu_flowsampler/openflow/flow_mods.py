@@ -10,7 +10,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow import match, nicira, wire
 from ryu_flowsampler.openflow.messages import items, unpack
 from ryu_flowsampler.openflow.wire import Malformed
 
@@ -137,6 +137,8 @@ def _actions(data: bytes) -> tuple[Action, ...]:
 def _action(kind: int, body: bytes) -> Action:
     if kind == wire.OUTPUT:
         return Action(ActionKind.OUTPUT, *unpack(_OUTPUT, body))
+    if body == nicira.AS_TABLE_MISS:
+        return Action(ActionKind.OUTPUT, wire.PORT_CONTROLLER, 0xFFFF)
     if kind == _GROUP:
         return Action(ActionKind.GROUP, *unpack(_WORD, body))
     if kind == _SET_FIELD:

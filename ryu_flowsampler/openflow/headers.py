@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 from typing import NamedTuple
 
-from ryu_flowsampler.openflow import match, packets
+from ryu_flowsampler.openflow import match, nicira, packets
 
 # The bits in each of OpenFlow 1.3's fields, by its number. Common ones come first, which keeps
 # most of the integers short.
@@ -85,6 +85,11 @@ def parse(fields: bytes) -> Header:
     value = mask = 0
     foreign = []
     for name, (given, given_mask) in match.decode(fields).items():
+        if name == nicira.REGISTER and given.startswith(nicira.MARK):
+            # A counting rule has its input port there, and the rule for their misses only the mark.
+            if given_mask is not None:
+                continue
+            name, given = match.IN_PORT, given[2:]
         place = _PLACES.get(name)
         if place is None:
             foreign.append((name, given, given_mask or b""))

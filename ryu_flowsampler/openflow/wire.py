@@ -42,6 +42,8 @@ COMMAND_XID = TAG_COMMAND << 24
 # A cookie's top 16 bits mark a rule as ours. A flow's cookie has the next bit set too.
 OUR_COOKIE, OUR_COOKIE_MASK = 0xF5A3 << 48, 0xFFFF << 48
 MISS_COOKIE, GOTO_COOKIE = OUR_COOKIE | 1, OUR_COOKIE | 7
+# Observe mode's rule for probes. No rule of forward mode has this cookie.
+PROBE_COOKIE = OUR_COOKIE | 0xB5
 FLOW_COOKIE, FLOW_COOKIE_MASK = OUR_COOKIE | 1 << 47, OUR_COOKIE_MASK | 1 << 47
 
 _OUTPUT = struct.Struct("!HHIH6x")
@@ -103,9 +105,20 @@ def add_rule(
     return _flow_mod(ADD, cookie, 0, idle_timeout, priority, flags, match + _apply(ports))
 
 
+def add_actions(
+    cookie: int, priority: int, match: bytes, actions: bytes, hard_timeout: int = 0
+) -> bytes:
+    """Add a rule that applies actions which are already encoded."""
+    rule = _flow_mod(ADD, cookie, 0, 0, priority, 0, match + _instruction(actions))
+    return rule[:28] + hard_timeout.to_bytes(2, "big") + rule[30:]
+
+
 @lru_cache(maxsize=1024)
 def _apply(ports: int | tuple[int, ...]) -> bytes:
-    actions = _output(ports) if isinstance(ports, int) else b"".join(map(_output, ports))
+    return _instruction(_output(ports) if isinstance(ports, int) else b"".join(map(_output, ports)))
+
+
+def _instruction(actions: bytes) -> bytes:
     return actions and struct.pack("!HH4x", APPLY_ACTIONS, 8 + len(actions)) + actions
 
 

@@ -87,6 +87,15 @@ class TableReads(NetworkListener, MirrorListener):
     def can_dump(self, switch: Switch) -> bool:
         return self._sampler.may_read(switch) and not self._dumps[switch].too_large
 
+    def all_dumped_at(self) -> float:
+        """Return the time since which each switch with counting rules has been dumped."""
+        times = (
+            tables.dumped_at
+            for switch, tables in self._mirror.items()
+            if tables.counting_table and self._answers(switch) and self.can_dump(switch)
+        )
+        return min(times, default=math.inf)
+
     def hurry(self, switch: Switch) -> None:
         """Dump a switch early, because somebody outside seems to have changed its rules."""
         dumps = self._dumps[switch]

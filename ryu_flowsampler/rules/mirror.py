@@ -13,7 +13,7 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.model.flows import BYTES, PACKETS
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import flow_mods, headers, wire
+from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind, FlowMod
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.rules.tables import Key, Rule, Tables
@@ -78,6 +78,12 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             key = mod.table, mod.priority, headers.parse(mod.fields)
             self._change(Rule(switch, key, mod.fields, now), mod, now)
 
+    def send(self, switch: Switch, message: bytes, now: float) -> None:
+        """Send a flow-mod of our own."""
+        mod = flow_mods.flow_mod(message)
+        self.flow_mod(switch, mod, self.affected(switch, mod), now)
+        switch.send(message)
+
     def flow_removed(self, switch: Switch, entry: Entry, now: float) -> None:
         key = entry.table, entry.priority, headers.parse(entry.fields)
         rule, old = self[switch].by_key.get(key), self._departed.get((switch, key))
@@ -100,6 +106,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         found = set()
         for entry in entries:
             try:
+                entry = _without_tag(entry) if entry.cookie == nicira.PAIR_COOKIE else entry
                 rule = self._rule_of(switch, entry, asked, now)
             except wire.Malformed as error:
                 message = f"switch {switch.label} sent a malformed rule: {error}"
@@ -127,7 +134,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         tables = self[switch]
         for rule in [each for each in tables.by_key.values() if each not in found]:
             self.missing(rule, asked, now)
-        tables.complete = True
+        tables.complete, tables.dumped_at = True, asked
         for listener in self._listeners:
             listener.table_dumped(switch)
 
@@ -170,6 +177,9 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             ]
         else:
             found = tables.within(key[2], mod.table)
+        if key[2].exact(match.IN_PORT) is not None:
+            # On the switch, counting rules match their port through a register.
+            found = [each for each in found if not each.only_counts]
         return [each for each in found if not strict or each.key[1:] == key[1:]]
 
     def _change(self, rule: Rule, mod: FlowMod, now: float) -> None:
@@ -264,6 +274,13 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         if self._count >= self._limit:
             self._faults.cap("max_rules", now)
         return self._count < self._limit
+
+
+def _without_tag(entry: Entry) -> Entry:
+    """A pair is tagged at some switches and not at others, and its counts must agree at all."""
+    if entry.counts is None or not headers.parse(entry.fields).exact(headers.VLAN_VID):
+        return entry
+    return entry._replace(bytes=entry.bytes - 4 * entry.packets)
 
 
 def _last_read_at(rule: Rule) -> float:

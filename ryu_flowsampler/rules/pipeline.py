@@ -11,7 +11,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import headers, match, wire
+from ryu_flowsampler.openflow import headers, match, nicira, wire
 from ryu_flowsampler.openflow.flow_mods import Action, ActionKind
 from ryu_flowsampler.openflow.headers import LOCAL, VLAN, VLAN_PRESENT, VLAN_VID, Header
 from ryu_flowsampler.rules.names import Names
@@ -84,7 +84,7 @@ class PipelineTrace:
         switch, excluded = rule.switch, set()
         self.looked_at[switch, header] = None
         for other in self._mirror[switch].overlapping(header, rule.table):
-            if other.priority > rule.priority:
+            if other.priority > rule.priority and other.only_counts == rule.only_counts:
                 if other.header.covers(header):
                     return
                 excluded.add(other.header.without(header.mask))
@@ -93,12 +93,17 @@ class PipelineTrace:
             self._run(_At(switch, header, excluded=_lasting(excluded)), rule)
 
     def from_table(self, switch: Switch, header: Header) -> None:
-        self._look_up(_At(switch, header), 0)
+        self._arrive(_At(switch, header))
 
     def from_actions(self, switch: Switch, header: Header, actions: Sequence[Action]) -> None:
         self._act(_At(switch, header), actions)
 
-    def _look_up(self, at: _At, table: int) -> None:
+    def _arrive(self, at: _At) -> None:
+        """Packets meet the counting rules first, if the switch has them."""
+        table = self._mirror[at.switch].counting_table
+        self._look_up(at, table or 0, counting=table is not None)
+
+    def _look_up(self, at: _At, table: int, counting: bool = False) -> None:
         self._lookups += 1
         if self._lookups > MAX_LOOKUPS or len(at.steps) > MAX_DEPTH:
             self._end(at, Fate.UNTRACED)
@@ -107,6 +112,8 @@ class PipelineTrace:
         taken: set[Header] = set()
         self.looked_at[at.switch, header] = None
         for rule in sorted(tables.overlapping(header, table), key=lambda each: -each.priority):
+            if rule.only_counts != counting:
+                continue
             further = rule.header.without(header.mask)
             if not further.mask:
                 self._run(at._replace(excluded=at.excluded | _lasting(taken)), rule)
@@ -127,6 +134,9 @@ class PipelineTrace:
             steps=(*at.steps, Step(at.switch, at.link, rule)),
             action_set=(() if instructions.clears else at.action_set) + instructions.written,
         )
+        if rule.cookie in (nicira.PAIR_COOKIE, nicira.MISS_COOKIE):
+            self._look_up(at, 0)
+            return
         ended = len(self.branches)
         after = self._act(at, instructions.applied)
         if after is None:
@@ -166,13 +176,13 @@ class PipelineTrace:
             far = port.link.dst
             header = at.header.without(LOCAL).setting(match.IN_PORT, far.number)
             header = header.setting(headers.METADATA, 0)
-            self._look_up(_At(far.switch, header, port.link, at.steps, (), at.excluded), 0)
+            self._arrive(_At(far.switch, header, port.link, at.steps, (), at.excluded))
         elif port is not None:
             self.branches.append(Branch(at.steps, Fate.EXIT, at.header, port))
         elif number == wire.PORT_CONTROLLER:
             self._end(at, Fate.CONTROLLER)
         elif number == wire.PORT_TABLE and not at.steps:
-            self._look_up(at, 0)
+            self._arrive(at)
         elif number <= wire.PORT_MAX or number == wire.PORT_LOCAL:
             self._end(at, Fate.DROPPED)
         else:

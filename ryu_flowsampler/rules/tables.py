@@ -6,7 +6,7 @@ import math
 
 from ryu_flowsampler.model.flows import Counts, Ends, Flow
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow import nicira, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
 from ryu_flowsampler.openflow.headers import Header
 from ryu_flowsampler.rules.classifier import Classifier
@@ -59,6 +59,11 @@ class Rule:
         return self.flow.rules.index(self)
 
     @property
+    def only_counts(self) -> bool:
+        """Whether it is one of our counting rules, which leave forwarding to the other rules."""
+        return nicira.is_counting(self.cookie)
+
+    @property
     def reports(self) -> bool:
         """Whether it sends packets to the controller."""
         return wire.PORT_CONTROLLER in self.instructions.targets(ActionKind.OUTPUT)
@@ -99,12 +104,17 @@ class Tables:
         self.complete = False
         # An app in this process gives it rules. Otherwise they all come unseen.
         self.has_app = False
-        self.removed_at = -math.inf
+        self.removed_at = self.dumped_at = -math.inf
         self.by_key: dict[Key, Rule] = {}
         self.by_cookie: dict[int, dict[Rule, None]] = {}
         # How many of them change packets, and how many send to the controller.
         self.rewriting = self.reporting = 0
         self._tables: dict[int, Classifier[Rule]] = {}
+
+    @property
+    def counting_table(self) -> int | None:
+        """The table of our counting rules, if the switch has them."""
+        return next((rule.table for rule in self.by_cookie.get(nicira.MISS_COOKIE, ())), None)
 
     def add(self, rule: Rule) -> None:
         self.by_key[rule.key] = rule

@@ -19,7 +19,7 @@ from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.switches import Channel, Switch
 from ryu_flowsampler.monitor.monitor import Monitor
-from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow import nicira, wire
 from ryu_flowsampler.runtime import framework
 from ryu_flowsampler.runtime.connection import Connection
 from ryu_flowsampler.sources.announced import Announcement
@@ -134,20 +134,21 @@ class Loop:
                 time.sleep(0 if ready else nap)
         with self.lock:
             if self.monitor.settings.on_stop == "clean":
-                self._clean_switches()
+                self._clean_switches(wire.delete_rules(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK))
+            elif self.monitor.settings.counting_rules == "on":
+                self._clean_switches(nicira.DELETE_ALL)
             for peer in self._by_fileno.values():
                 peer.connection.close()
             self._by_fileno.clear()
             self._by_channel.clear()
 
-    def _clean_switches(self) -> None:
-        """Delete every rule of ours, and wait a moment for the switches to say that they have."""
+    def _clean_switches(self, deletion: bytes) -> None:
+        """Delete rules of ours, and wait a moment for the switches to say that they have."""
         switches = [each for each in self.monitor.network.switches.values() if each.channel]
-        everything = wire.delete_rules(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
         self.monitor.sources.clear()
         for switch in switches:
             switch.installs.reset()
-            switch.installs.issue(everything, wire.ALL_TABLES)
+            switch.installs.issue(deletion, wire.ALL_TABLES)
         deadline = time.monotonic() + CLEAN_SECONDS
         while switches and time.monotonic() < deadline:
             switches = [

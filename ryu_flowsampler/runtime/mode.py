@@ -12,10 +12,11 @@ import sysconfig
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
 
-# An app that mentions one of these makes rules or sends packets.
-_SIGNS = frozenset(
-    ("OFPFlowMod", "OFPPacketOut", "send_flow_mod", "send_packet_out", "mod_flow_entry", "announce")
-)
+# An app that uses one of these makes rules or sends packets. The others are helpers of Ryu's, whose
+# names an app may also give to methods of its own, which are then judged by what they do.
+_MESSAGES = frozenset(("OFPFlowMod", "OFPPacketOut"))
+_HELPERS = frozenset(("send_flow_mod", "send_packet_out", "mod_flow_entry"))
+_ANNOUNCE = "ryu_flowsampler.api", "announce"
 # The runtime's own modules that do so only for discovery, or when a person asks them to.
 _SERVICES = ("base", "controller", "topology", "app.ofctl", "app.wsgi", "ofproto")
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -28,17 +29,18 @@ def choose_mode(setting: str, apps: Iterable[type], runtime: str) -> tuple[str, 
         return setting, "the setting says so"
     services = ("ryu_flowsampler.", *(f"{runtime}.{name}" for name in _SERVICES))
     for app in apps:
-        for name in _names(app, services):
-            if name in _SIGNS:
-                return "observe", f"{app.__module__} forwards (it uses {name})"
+        if signs := _signs(app, services):
+            return "observe", f"{app.__module__} forwards (it uses {min(signs)})"
     return (
         "forward",
         "no other app forwards (if one does, or another controller, set mode = observe)",
     )
 
 
-def _names(app: type, services: tuple[str, ...]) -> Iterator[str]:
-    """Yield the names in an app's methods, and in the helpers of its own that they use."""
+def _signs(app: type, services: tuple[str, ...]) -> set[str]:
+    """Return the signs of forwarding in an app's methods, and in its own helpers that they use."""
+    signs: set[str] = set()
+    defined: set[str] = set()
     homes = {each.__module__.rpartition(".")[0] or each.__module__ for each in app.__mro__}
     queue: list[object] = list(app.__mro__)
     seen: set[int] = set()
@@ -55,12 +57,18 @@ def _names(app: type, services: tuple[str, ...]) -> Iterator[str]:
             queue += [*vars(thing).values(), *thing.__bases__]
         elif isinstance(thing, FunctionType):
             queue += [vars(thing).get("__wrapped__"), *_enclosed(thing)]
-            if _is_own(thing.__globals__.get("__name__", ""), homes, services):
+            if (thing.__module__, thing.__name__) == _ANNOUNCE:
+                signs.add(thing.__name__)
+            elif _is_own(thing.__globals__.get("__name__", ""), homes, services):
                 names = set(_code_names(thing.__code__))
-                yield from sorted(names)
+                signs |= names & (_MESSAGES | _HELPERS)
+                # A wrapper that calls Ryu's helper of the same name still forwards.
+                if thing.__name__ in _HELPERS - names:
+                    defined.add(thing.__name__)
                 queue += _meanings(names, thing.__globals__)
         elif inspect.isroutine(thing):
             queue.append(getattr(thing, "__wrapped__", None))
+    return signs - defined
 
 
 def _meanings(names: set[str], scope: dict[str, object]) -> list[object]:

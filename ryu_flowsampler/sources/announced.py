@@ -70,6 +70,10 @@ class Announcer(FlowSource, MirrorListener):
 
     def switch_ready(self, switch: Switch, now: float) -> None:
         self.table_dumped(switch)
+        for cookie, flow in self._flows.items():
+            if switch.dpid in flow.path:
+                self._dirty.add(cookie)
+                self._due.setdefault(cookie, now + WAIT_SECONDS)
 
     def table_dumped(self, switch: Switch) -> None:
         self._dirty.update(self._mirror[switch].by_cookie.keys() & self._flows.keys())
@@ -97,6 +101,14 @@ class Announcer(FlowSource, MirrorListener):
         while self._due and next(iter(self._due.values())) <= now:
             cookie = next(iter(self._due))
             del self._due[cookie]
+            unknown = [dpid for dpid in self._flows[cookie].path if dpid not in self._switches]
+            if unknown:
+                self._faults.add(
+                    "unknown_dpid",
+                    now,
+                    f"the path announced for cookie {cookie:#x} has the dpid {unknown[0]:016x}, "
+                    "which has not connected: the flow is read at its other switches until it does",
+                )
             for switch in self._route(cookie):
                 if cookie not in self._mirror[switch].by_cookie:
                     query = wire.flow_stats_query(cookie, wire.ALL_ONES)

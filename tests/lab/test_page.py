@@ -240,19 +240,21 @@ def test_unknown_stale_and_unattributed_figures_say_so(browser, small_api):
     stale.update(age_seconds=42)
     api.rows["switches"][9]["responsive"] = False
     rule = {"dpid": dpid(4), "table": 0, "priority": 7, "match": MARKUP, "reason": "prefix"}
-    api.rows["unattributed"].append({**rule, "bytes": 2500, "packets": None})
+    api.rows["unattributed"].append({**rule, "dst": "any", "bytes": 2500, "packets": None})
     api.status.update(mode="observe", max_age_seconds=42, unreadable_flows=1)
     api.status["caps_reached"].append("max_flows")
+    api.status["unattributed"].update(share=0.4, advice="set counting_rules = on")
 
     page = Page(browser, api.url)
     page.wait_for_text("#state", "Stale figures")
+    assert "40% of the traffic is not in the matrix" in page.text("#notices")
     for words in ("42 s", "node-9 (silent)", "1 flow cannot be read", "max_flows"):
         assert words in page.text("#notices")
     assert page.heat()[unreadable["src"], unreadable["dst"]] == "unknown"
     assert page.rows("talkers")[0][2:] == ["unknown", "≥ 1 GB"]
     assert page.texts("#heat .stale") == ["500 kB/s"]
     assert page.rows("unattributed") == [
-        ["node-4", "0", "7", MARKUP, "prefix", "2.5 kB", "unknown"]
+        ["node-4", "0", "7", "any", MARKUP, "prefix", "2.5 kB", "unknown"]
     ]
     api.healthy = False
     page.wait_for_text("#state", "Epochs stopped")

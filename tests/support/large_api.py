@@ -85,6 +85,7 @@ class LargeApi:
             "hosts": 1000,
             "bytes_per_second": 9e6,
             "caps_reached": [],
+            "unattributed": {"share": 0, "bytes": 0, "advice": None},
         }
         self.healthy = True
         self.requests = []

@@ -1,9 +1,22 @@
 """What the tests of observe mode on real Mininet share."""
 
-from mininet_topos.waiting import eventually
+from mininet_topos.waiting import eventually, wait_for
 from tests.support.labs import flow_of, switch_numbers
 
 QUICK = {"epoch": 0.25, "idle_timeout": 1, "dump_interval": 4}
+COUNTING = {**QUICK, "mode": "observe", "counting_rules": "on", "dump_interval": 2}
+
+
+def our_rules(lab, switch):
+    """A switch's counting rules."""
+    return lab.ofctl("dump-flows", f"s{switch}", "cookie=0xf5a30000000000c0/-4").splitlines()[1:]
+
+
+def wait_for_counting(lab):
+    wait_for(
+        lambda: all("".join(our_rules(lab, each)).count("learn(") == 3 for each in lab.graph),
+        "the counting rules",
+    )
 
 
 def rules_of(lab, switch):

@@ -28,8 +28,9 @@ export const seconds = known((value) => {
   return value < 7200 ? `${count(value / 60)} min` : `${count(value / 3600)} h`;
 });
 
-/** While a flow cannot be read, its total is only a lower bound. */
-export const total = (row) => (row.unreadable && row.bytes !== null ? "≥ " : "") + bytes(row.bytes);
+/** A total is only a lower bound if a flow cannot be read, or shares a rule with other pairs. */
+export const total = (row) =>
+  ((row.unreadable || row.partial) && row.bytes !== null ? "≥ " : "") + bytes(row.bytes);
 
 /** One end, "src" or "dst", of a pair of hosts or switches. */
 export const end = (pair, side) => pair[`${side}_name`] ?? pair[side];

@@ -67,6 +67,10 @@ function* notices(state, snapshot, error) {
       "No switch on the path may be read, so the rate is unknown and the total is a lower bound.",
     ];
   }
+  if (status.unattributed.share >= 0.01) {
+    const { share, advice } = status.unattributed;
+    yield [`${format.percent(share)} of the traffic is not in the matrix.`, `The cause: ${advice}.`];
+  }
   if (status.caps_reached.length)
     yield ["A cap was reached.", `See the setting ${status.caps_reached.join(", ")}.`];
   if (network.partial)

@@ -132,6 +132,7 @@ export class Lists {
           text(network.name(rule.dpid)),
           optional(number(String(rule.table))),
           optional(number(String(rule.priority))),
+          text(rule.dst),
           text(rule.match || "any packet"),
           text(rule.reason),
           number(format.bytes(rule.bytes)),

@@ -15,6 +15,7 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.model.flows import PACKETS
 from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import match
 from ryu_flowsampler.openflow.headers import Header
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
@@ -24,7 +25,7 @@ from ryu_flowsampler.rules.mirror import MirrorListener
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
 from ryu_flowsampler.sources.observe.hops import Hops
-from ryu_flowsampler.sources.observe.paths import AT_THE_HOST, Path, path_of
+from ryu_flowsampler.sources.observe.paths import AT_THE_HOST, NEAR_THE_HOST, Path, path_of
 from ryu_flowsampler.sources.observe.tracing import Tracer
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -228,12 +229,16 @@ class Counting(MirrorListener):
 
     def _start_flows(self, now: float) -> None:
         to_start, self._to_start = [each for each in self._to_start if each in self.paths], {}
+        dumped_at = self._table_reads.all_dumped_at() if to_start else now
         for last_rule in sorted(to_start, key=lambda each: -self.paths[each].certainty):
             path = self.paths[last_rule]
             if _flow_of(last_rule) or not self._may_have_traffic(path):
                 continue
             young = any(now - switch.changed_at < LINK_SECONDS for switch in path.route)
-            if young or any(rule.gone_at is not None for rule in path.rules):
+            # A switch that has yet to be dumped may have counted the pair nearer its destination.
+            at_home = path.certainty in (NEAR_THE_HOST, AT_THE_HOST) and not path.beyond
+            early = last_rule.only_counts and not at_home and dumped_at < last_rule.learned_at
+            if young or early or any(rule.gone_at is not None for rule in path.rules):
                 self._waiting[last_rule] = None
             elif self._defers_to_duplicate(last_rule, path, now):
                 continue
@@ -276,10 +281,21 @@ class Counting(MirrorListener):
 
     def _defers_to_duplicate(self, last_rule: Rule, path: Path, now: float) -> bool:
         """Let only one of several duplicates be a flow. Return whether this one needs none."""
-        for other in self.duplicates(last_rule, path) if not path.stale else ():
+        others = self.duplicates(last_rule, path) if not path.stale else []
+        if last_rule.only_counts and any(
+            other.only_counts and self._standing(other) > self._standing(last_rule)
+            for other in others
+        ):
+            last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
+            return True
+        for other in others:
             flow, surer = _flow_of(other), self.paths[other].certainty - path.certainty
             if flow is not None and surer < 0 and self._flows.active[flow.row]:
                 self._move(flow, path, now)
+                # The pair may arrive here by several ports, and the flow has the past of them all.
+                for each in self._by_header.overlapping(path.header) if other.only_counts else ():
+                    if each.switch is last_rule.switch and each.flow is None:
+                        each.base = None
                 return True
             if flow is not None:
                 last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
@@ -293,6 +309,11 @@ class Counting(MirrorListener):
                 self._waiting[last_rule] = None
                 return True
         return False
+
+    def _standing(self, rule: Rule) -> tuple[int, bool, int]:
+        """Rank a pair's counting rules. If its destination is not known, its first switch wins."""
+        port = rule.switch.ports.get(rule.header.exact(match.IN_PORT) or 0)
+        return self.paths[rule].certainty, not (port and port.link), rule.switch.dpid
 
     def _close_idle(self, now: float) -> None:
         idle = {cast(Observed, self._flows.objects[row]) for row in self._hops.idle()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import flow_mods, wire
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.tables import Rule
 
@@ -41,6 +41,4 @@ class Leftovers(MirrorListener):
             elif not self._wait or foreign_probe_at < due - 2 * self._wait:
                 LOG.info("switch %s: removing the rules that forward mode left", switch.label)
                 for message in _DELETIONS:
-                    mod = flow_mods.flow_mod(message)
-                    self._mirror.flow_mod(switch, mod, self._mirror.affected(switch, mod), now)
-                    switch.send(message)
+                    self._mirror.send(switch, message, now)

@@ -6,13 +6,14 @@ import math
 from typing import cast
 
 from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.prober import Prober
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import flow_mods, headers, match, wire
+from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, wire
 from ryu_flowsampler.openflow.messages import Entry, Refusal
 from ryu_flowsampler.openflow.packets import Packet
 from ryu_flowsampler.polling.poller import Poller
@@ -23,7 +24,10 @@ from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.observe import probe_rule
 from ryu_flowsampler.sources.observe.controller_packets import ControllerPackets
 from ryu_flowsampler.sources.observe.counting import Counting
+from ryu_flowsampler.sources.observe.counting_rules import CountingRules
 from ryu_flowsampler.sources.observe.leftovers import Leftovers
+from ryu_flowsampler.sources.observe.makers import Makers
+from ryu_flowsampler.sources.observe.rule_hosts import RuleHosts
 from ryu_flowsampler.sources.observe.table_misses import TableMisses
 from ryu_flowsampler.sources.observe.tracing import Tracer
 from ryu_flowsampler.sources.observe.unattributed import Unattributed
@@ -47,6 +51,7 @@ class Observer(FlowSource):
         mirror: Mirror,
         tracker: Tracker,
         poller: Poller,
+        requests: Requests,
         overcounts: Overcounts,
         faults: FaultCounters,
         beside_apps: bool,
@@ -58,17 +63,26 @@ class Observer(FlowSource):
         )
         self.tracer = Tracer(mirror, names, poller.sampler.may_read, tracker.matrix.rename)
         self._counting = Counting(settings, tracker, poller, self.tracer, names, faults)
-        self._probe_rule = probe_rule.ProbeRule(mirror, names, table_reads, prober)
+        makers = self._makers = Makers(requests)
+        self._probe_rule = probe_rule.ProbeRule(mirror, names, table_reads, prober, makers)
+        self._counting_rules = CountingRules(settings, mirror, makers, poller.sampler, faults)
+        if settings.counting_rules == "on":
+            mirror.subscribe(self._counting_rules)
+        self._rule_hosts = RuleHosts(mirror, network.hosts, self.tracer, self._is_edge)
+        self._may_read = poller.sampler.may_read
         self._forwarded = ControllerPackets(
             tracker.matrix, mirror, names, self._counting, settings.dump_interval
         )
         self._misses = TableMisses(overcounts, tracker, mirror, names, table_reads)
-        self.unattributed = Unattributed(mirror, self.tracer, self._counting)
+        self.unattributed = Unattributed(
+            settings, mirror, self.tracer, self._counting, names, requests, tracker.matrix
+        )
         for part in (self.tracer, self._counting, self._probe_rule, self._forwarded, self._misses):
             mirror.subscribe(part)
         self._leftovers = Leftovers(mirror, beside_apps)
         mirror.subscribe(self.unattributed)
         mirror.subscribe(self._leftovers)
+        mirror.subscribe(self._rule_hosts)
         network.subscribe(self)
         # What the traces took for granted about each switch.
         self._states: dict[Switch, tuple[object, ...]] = {}
@@ -120,10 +134,15 @@ class Observer(FlowSource):
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
         if refusal.cookie == probe_rule.COOKIE:
             self._probe_rule.refused(switch, now)
+        elif nicira.is_counting(refusal.cookie or 0):
+            self._counting_rules.refused(switch, now)
 
     def switch_connected(self, switch: Switch, now: float) -> None:
-        self._misses.forget(switch)
+        for part in (self._misses, self._makers, self._counting_rules):
+            part.forget(switch)
         self._table_reads.start_mirror(switch, now)
+        if self._may_read(switch):
+            self.unattributed.edge_ports.start(switch, now)
         self._probe_rule.connected(switch, now)
 
     def switch_ready(self, switch: Switch, now: float) -> None:
@@ -135,8 +154,10 @@ class Observer(FlowSource):
         self.tracer.switch_changed(switch)
         self.tracer.run(now, math.inf)
         self._counting.forget(switch, now)
-        for part in (self.tracer, self._probe_rule, self._misses):
+        for part in (self.tracer, self._probe_rule, self._misses, self._makers):
             part.forget(switch)
+        self._counting_rules.forget(switch)
+        self.unattributed.edge_ports.forget(switch)
         self._states.pop(switch, None)
 
     def link_found(self, link: Link, now: float) -> None:
@@ -164,6 +185,8 @@ class Observer(FlowSource):
         for rule in filter(self._is_counted, self._mirror.tick(now)):
             self._table_reads.peek(rule.switch, [rule], now)
         self._probe_rule.tick(now)
+        self._counting_rules.tick(now)
+        self._rule_hosts.tick(now)
         self.tracer.run(now)
         for switch in self._mirror.keys() & self.tracer.dead_ends:
             self._table_reads.hurry(switch)
@@ -172,7 +195,7 @@ class Observer(FlowSource):
         self._counting.tick(now)
         self._forwarded.tick(now)
         if not self.tracer.busy:
-            self.unattributed.tick()
+            self.unattributed.tick(now)
 
     def _check_state(self, switch: Switch) -> None:
         ports = [(port, port.border) for port in switch.ports.values()]
@@ -180,6 +203,15 @@ class Observer(FlowSource):
         if state != self._states.get(switch):
             self._states[switch] = state
             self.tracer.switch_changed(switch)
+
+    def _is_probed(self, port: Port, now: float) -> bool:
+        probed_since = max(self._probe_rule.working_since.get(port.switch, now), port.up_since)
+        return now - probed_since >= EDGE_SECONDS
+
+    def _is_edge(self, port: Port, now: float) -> bool:
+        # In the slave role no probe is sent, so every port would pass for one.
+        probed = self._is_probed(port, now) and not self._probe_rule.is_refused(port.switch)
+        return probed and port.link is None and not port.border
 
     def _hear_host(self, port: Port, packet: Packet, now: float) -> None:
         hosts = self._network.hosts
@@ -189,8 +221,7 @@ class Observer(FlowSource):
         before, heard_at = host and (host.port, host.addresses[:]), port.host_heard_at
         self._network.hear_host(port, packet, now)
         # Apps flood over links that we have yet to find, which must not pass for hosts' ports.
-        probed_since = max(self._probe_rule.working_since.get(port.switch, now), port.up_since)
-        if now - probed_since < EDGE_SECONDS:
+        if not self._is_probed(port, now):
             port.host_heard_at = heard_at
         host = hosts.by_mac.get(packet.src_mac)
         if host is not None and before != (host.port, host.addresses):

@@ -62,9 +62,11 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
     else:
         certainty = NEAR_THE_HOST if home and home.switch is main.route[-1] else UNFOLLOWED
     last = main.route[-1] if main.announced else home or main.route[-1]
+    # A counting rule stands for its pair, whatever MACs and tag the packets have at that switch.
+    header = main.header.without(MACS | VLAN) if last_rule.only_counts else main.header
     return Path(
         Ends(*main.names, edge(origin or main.route[0]), edge(main.exit or last)),
-        named(main.header, main.names),
+        named(header, main.names),
         rules,
         (*links, NO_LINK),
         main.route,

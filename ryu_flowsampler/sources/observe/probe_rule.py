@@ -1,4 +1,4 @@
-"""The one rule that observe mode may add: it brings our probes back, where no other rule does."""
+"""The rule that brings our probes back in observe mode, where no other rule does."""
 
 from __future__ import annotations
 
@@ -7,17 +7,18 @@ import math
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.discovery.prober import Prober
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import flow_mods, headers, match, probes, wire
+from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, probes, wire
 from ryu_flowsampler.polling.table_reads import TableReads
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.pipeline import Fate, PipelineTrace
 from ryu_flowsampler.rules.tables import Rule
+from ryu_flowsampler.sources.observe.makers import Makers
 
-# No rule of forward mode has this cookie, so deleting by it is safe beside that too.
-COOKIE = wire.OUR_COOKIE | 0xB5
+COOKIE = wire.PROBE_COOKIE
 # The match has our own source address, so it is nobody else's, and adding it replaces nothing.
 _ADD = wire.add_rule(COOKIE, 0xFFFF, probes.MATCH, wire.PORT_CONTROLLER)
+_ADD_QUIET = wire.add_actions(COOKIE, 0xFFFF, probes.MATCH, nicira.AS_TABLE_MISS)
 _PROBE = (
     headers.parse(match.cut(probes.MATCH, 0)[0])
     .setting(match.ETH_DST, int.from_bytes(probes.HEAD[:6], "big"))
@@ -34,8 +35,14 @@ class ProbeRule(MirrorListener):
     """Adds that rule to a switch while it is needed, and removes it when it is not."""
 
     def __init__(
-        self, mirror: Mirror, names: Names, table_reads: TableReads, prober: Prober
+        self,
+        mirror: Mirror,
+        names: Names,
+        table_reads: TableReads,
+        prober: Prober,
+        makers: Makers,
     ) -> None:
+        self._makers = makers
         self._mirror, self._names, self._table_reads, self._prober = (
             mirror,
             names,
@@ -44,6 +51,7 @@ class ProbeRule(MirrorListener):
         )
         self._due: dict[Switch, float] = {}
         self._refused_at: dict[Switch, float] = {}
+        self._added: dict[Switch, float] = {}
         # When each switch was first known to return probes.
         self.working_since: dict[Switch, float] = {}
 
@@ -52,7 +60,7 @@ class ProbeRule(MirrorListener):
         self.check(switch, now)
 
     def forget(self, switch: Switch) -> None:
-        for each in (self._due, self._refused_at, self.working_since):
+        for each in (self._due, self._refused_at, self._added, self.working_since):
             each.pop(switch, None)
 
     def check(self, switch: Switch, now: float) -> None:
@@ -62,6 +70,9 @@ class ProbeRule(MirrorListener):
         if not (rule.header.value ^ _PROBE.value) & rule.header.mask & _PROBE.mask:
             self.check(rule.switch, now)
 
+    def is_refused(self, switch: Switch) -> bool:
+        return switch in self._refused_at
+
     def refused(self, switch: Switch, now: float) -> None:
         self._refused_at[switch] = now
         for rule in list(self._mirror[switch].by_cookie.get(COOKIE, ())):
@@ -70,7 +81,6 @@ class ProbeRule(MirrorListener):
     def tick(self, now: float) -> None:
         for switch in [each for each, due in self._due.items() if due <= now and each.ready]:
             if now - self._refused_at.get(switch, -math.inf) > REFUSED_SECONDS:
-                del self._due[switch]
                 self._put_right(switch, now)
 
     def _put_right(self, switch: Switch, now: float) -> None:
@@ -81,11 +91,17 @@ class ProbeRule(MirrorListener):
         needed = not self._probes_return(switch)
         for rule in ours:
             tables.add(rule)
-        if needed != bool(ours):
-            message = _ADD if needed else wire.delete_rules(COOKIE)
-            mod = flow_mods.flow_mod(message)
-            self._mirror.flow_mod(switch, mod, self._mirror.affected(switch, mod), now)
-            switch.send(message)
+        quiet = self._makers.is_open_vswitch(switch, now) if needed else False
+        if quiet is None:
+            return
+        del self._due[switch]
+        first = switch not in self._added
+        # A rule from an earlier connection may be of the other kind, so it is replaced.
+        if needed != bool(ours) or (needed and first):
+            add = _ADD_QUIET if quiet else _ADD
+            self._mirror.send(switch, add if needed else wire.delete_rules(COOKIE), now)
+            if needed:
+                self._added[switch] = now
             LOG.info(
                 "switch %s: %s a rule for probes", switch.label, "added" if needed else "removed"
             )

@@ -43,7 +43,10 @@ class TableMisses(MirrorListener):
 
     def missed(self, switch: Switch, header: Header, size: int, last: bool, now: float) -> None:
         """Note a packet that has missed, and whether that was at its destination's switch."""
-        burst, table = self._overcounts.add(switch, header, size, 1, now), self._mirror[switch]
+        table = self._mirror[switch]
+        if table.counting_table is not None:
+            return  # A counting rule has had the packet once, before it missed.
+        burst = self._overcounts.add(switch, header, size, 1, now)
         if burst.packets == 1:
             self._changed.add(switch)
         # A lone packet is worth a read only at the last hop, whose count is the total. Where the

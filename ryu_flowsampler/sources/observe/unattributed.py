@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from ryu_flowsampler.base.faults import LOG
+from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.estimate.matrix import Matrix
 from ryu_flowsampler.model.flows import BYTES, PACKETS
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import headers, match, wire
+from ryu_flowsampler.openflow import headers, match, nicira, packets, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.rules import names
@@ -15,6 +21,7 @@ from ryu_flowsampler.rules.mirror import MirrorListener
 from ryu_flowsampler.rules.pipeline import Fate
 from ryu_flowsampler.rules.tables import Rule, Tables
 from ryu_flowsampler.sources.observe.counting import Counting
+from ryu_flowsampler.sources.observe.edge_ports import EdgePorts
 from ryu_flowsampler.sources.observe.tracing import Tracer
 
 AGGREGATE, UNSEEN = "aggregate", "unseen"
@@ -22,40 +29,119 @@ GROUP, FLOOD, REWRITE = Fate.GROUP.value, Fate.FLOOD.value, Fate.REWRITE.value
 # These two are of traffic that the matrix has from another rule.
 SHARED, UNTRACED = "shared", Fate.UNTRACED.value
 MAX_FEEDERS = 200
+# The log tells of unattributed traffic from this share, and then once in so many seconds.
+NOTABLE, QUIET_SECONDS = 0.01, 3600.0
 
 
 class Unattributed(MirrorListener):
     """Sums and lists the traffic of rules that are no flow's own."""
 
-    def __init__(self, tables: Mapping[Switch, Tables], tracer: Tracer, counting: Counting) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        tables: Mapping[Switch, Tables],
+        tracer: Tracer,
+        counting: Counting,
+        host_names: names.Names,
+        requests: Requests,
+        matrix: Matrix,
+    ) -> None:
         self._mirror, self._tracer, self._counting = tables, tracer, counting
+        self._settings, self._names, self._matrix = settings, host_names, matrix
         self.totals = dict.fromkeys((AGGREGATE, GROUP, FLOOD, REWRITE, UNSEEN), 0.0)
+        self.edge_ports = EdgePorts(requests, self.totals)
         self._gains: dict[Rule, float] = {}
+        self._dumped: set[Switch] = set()
+        # What each switch's counting rules have missed, and no other rule has accounted for.
+        self._missed: Counter[Switch] = Counter()
+        # Rules that have carried some of it, while they last.
+        self._lumping: dict[Rule, None] = {}
+        self._log_at = -math.inf
 
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
-        is_new = gain and rule.seen[BYTES] != rule.inherited[BYTES]
-        if is_new and rule.flow is None and not self._is_a_pairs(rule):
+        if not gain or rule.seen[BYTES] == rule.inherited[BYTES]:
+            return
+        if rule.cookie == nicira.MISS_COOKIE:
+            self._missed[rule.switch] += round(gain)
+        elif not rule.only_counts:
             self._gains[rule] = self._gains.get(rule, 0) + gain
+
+    def rule_changed(self, rule: Rule, now: float) -> None:
+        if rule.gone_at is not None:
+            self._lumping.pop(rule, None)
+
+    def table_dumped(self, switch: Switch) -> None:
+        self._dumped.add(switch)
 
     def unknown_rule_removed(self, switch: Switch, entry: Entry) -> None:
         in_port = switch.ports.get(headers.parse(entry.fields).exact(match.IN_PORT) or 0)
         if entry.bytes != wire.ALL_ONES and not (in_port and in_port.link):
             self.totals[UNSEEN] += entry.bytes
 
-    def tick(self) -> None:
+    def tick(self, now: float) -> None:
         """Called when the traces are up to date."""
         for rule, size in self._gains.items():
             # Traffic that goes on over a link will be counted further along.
-            if not self._is_a_pairs(rule) and not _stays_on_links(rule):
-                reason = self._reason(rule)
-                if reason in self.totals:
-                    self.totals[reason] += size
+            if rule.switch in self._mirror and not _stays_on_links(rule):
+                self._add(rule, size)
         self._gains.clear()
+        for switch in self._dumped & self._mirror.keys():
+            self.edge_ports.settle(switch, now)
+            del self._missed[switch]
+        if self._dumped and now >= self._log_at and (share := self.share()) >= NOTABLE:
+            self._log_at = now + QUIET_SECONDS
+            LOG.warning(
+                "%.0f%% of the traffic is not in the matrix: %s", 100 * share, self.advice()
+            )
+        self._dumped.clear()
+
+    def share(self) -> float:
+        """Return the share of the bytes since start-up that have no pair."""
+        lumped = sum(self.totals.values())
+        if not lumped:
+            return 0.0
+        return lumped / (lumped + float(self._matrix.by_edge.counter[BYTES].sum()))
+
+    def advice(self) -> str:
+        if self._settings.counting_rules == "off":
+            return "the rules lump pairs together; set counting_rules = on to tell them apart"
+        return "it met no counting rule; see the switches' quirks, and max_counting_rules"
+
+    def short_destinations(self) -> list[str]:
+        """Return the addresses and prefixes to which pairs may have sent more than is counted."""
+        return sorted({self._destination(rule) for rule in self._lumping})
+
+    def _add(self, rule: Rule, size: float) -> None:
+        switch = rule.switch
+        reason = None if rule.flow or self._is_a_pairs(rule) else self._reason(rule)
+        if not _way_out(rule):
+            self.edge_ports.delivered(switch, size)
+        if reason is None or reason not in self.totals:
+            return
+        if self._mirror[switch].counting_table is not None:
+            size = min(size, self._missed[switch])
+            self._missed[switch] -= round(size)
+        elif rule.gone_at is None and reason == AGGREGATE:
+            self._lumping[rule] = None
+        if reason == AGGREGATE:
+            self.totals[reason] += size
+        elif size:
+            self.edge_ports.counted(switch, reason, size)
+
+    def _destination(self, rule: Rule) -> str:
+        """Return whom a rule's packets are for: a host, a prefix, or "any"."""
+        if address := names.destination(rule.header):
+            return self._names.name(address)
+        fields = match.decode(rule.fields)
+        value, mask = fields.get(match.IPV4_DST) or fields.get(match.IPV6_DST) or (b"", None)
+        length = bin(int.from_bytes(mask, "big")).count("1") if mask else 8 * len(value)
+        return f"{packets.address_text(value)}/{length}" if value else "any"
 
     def listing(self) -> list[dict[str, Any]]:
         found = [
             (rule, reason)
-            for tables in self._mirror.values()
+            for switch, tables in self._mirror.items()
+            if tables.counting_table is None or self._is_full(switch)
             for rule in tables.by_key.values()
             if rule.flow is None and rule.seen[PACKETS] and (reason := self._reason(rule))
         ]
@@ -66,6 +152,7 @@ class Unattributed(MirrorListener):
                 "table": rule.table,
                 "priority": rule.priority,
                 "match": headers.text(rule.fields),
+                "dst": self._destination(rule),
                 "reason": reason,
                 "bytes": round(rule.seen[BYTES]),
                 "packets": round(rule.seen[PACKETS]),
@@ -73,12 +160,18 @@ class Unattributed(MirrorListener):
             for rule, reason in found
         ]
 
+    def _is_full(self, switch: Switch) -> bool:
+        learned = self._mirror[switch].by_cookie.get(nicira.PAIR_COOKIE, ())
+        return len(learned) >= self._settings.max_counting_rules
+
     def _is_a_pairs(self, rule: Rule) -> bool:
         tracer = self._tracer
         return rule in tracer.traces or rule in tracer.passing or rule in tracer.by_last_rule
 
     def _reason(self, rule: Rule) -> str | None:
         tracer, path = self._tracer, self._counting.paths.get(rule)
+        if rule.only_counts:
+            return None
         if path is not None:
             if not any(other.flow for other in self._counting.duplicates(rule, path)):
                 return None

@@ -57,8 +57,21 @@ def test_ryus_own_apps_and_the_examples(name, mode):
         ),
         ("import my_rules\nclass App(RyuApp):\n def go(self): my_rules.describe()", "forward"),
         ("class App(RyuApp):\n def go(self, p): p.OFPPortStatsRequest()", "forward"),
+        (
+            "class App(RyuApp):\n def announce(self): pass\n def go(self): self.announce()",
+            "forward",
+        ),
+        ("class App(RyuApp):\n def go(self, speaker): speaker.announce()", "forward"),
+        (
+            "class App(RyuApp):\n def send_flow_mod(s): pass\n def go(s): s.send_flow_mod()",
+            "forward",
+        ),
+        ("class App(RyuApp):\n def send_flow_mod(s, dp): dp.send_flow_mod()", "observe"),
+        (
+            "from ryu_flowsampler.api import announce as a\nclass App(RyuApp):\n def go(s): a()",
+            "observe",
+        ),
     ],
-    ids=["helper-module", "helper-class", "late-import", "decorated", "harmless-helper", "poller"],
 )
 def test_a_users_app_is_judged_with_its_helpers(source, mode, tmp_path, monkeypatch):
     (tmp_path / "my_app.py").write_text(HEAD + source)

@@ -1,0 +1,25 @@
+"""Sets of hosts that are given as text: single addresses, and IP prefixes."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Iterable
+
+
+class Addresses:
+    """Holds a name if it is one of the texts, or an IP address within one of the prefixes."""
+
+    def __init__(self, texts: Iterable[str]) -> None:
+        self._exact = set(texts)
+        self._prefixes = [
+            ipaddress.ip_network(each, strict=False) for each in self._exact if "/" in each
+        ]
+
+    def __contains__(self, name: str) -> bool:
+        if name in self._exact or not self._prefixes:
+            return name in self._exact
+        try:
+            address = ipaddress.ip_address(name)
+        except ValueError:
+            return False
+        return any(address in prefix for prefix in self._prefixes)

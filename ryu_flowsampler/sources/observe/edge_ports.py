@@ -1,0 +1,88 @@
+"""Counts each packet of a group, a flood or `NORMAL` once: where it leaves the network.
+
+Such a rule does not say which of its packets go to hosts and which to the next switch, whose rule
+counts them again. The counters of the ports that are no links do say.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections import Counter
+from dataclasses import dataclass, field
+
+from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.openflow import wire
+
+_QUERY = struct.pack("!HH4xI4x", 4, 0, wire.ANY)
+_PORT = struct.Struct("!I28xQ72x")
+
+
+@dataclass
+class _Account:
+    """One switch's bytes since its ports were last read."""
+
+    sent: dict[int, int] = field(default_factory=dict)
+    # What its rules have counted, by reason, and what other rules have delivered to its edge ports.
+    counted: Counter[str] = field(default_factory=Counter)
+    delivered: float = 0
+    # Rules' counters lag behind ports', so what is left over on either side waits for one round.
+    spare: float = 0
+    waiting: Counter[str] = field(default_factory=Counter)
+
+
+class EdgePorts:
+    """Adds to `totals` the part of such rules' traffic that edge ports have sent."""
+
+    def __init__(self, requests: Requests, totals: dict[str, float]) -> None:
+        self._requests, self._totals = requests, totals
+        self._accounts: dict[Switch, _Account] = {}
+
+    def start(self, switch: Switch, now: float) -> None:
+        def on_reply(body: bytes | None, then: float) -> None:
+            if sent := _sent(body):
+                self._accounts[switch] = _Account(sent)
+
+        self.forget(switch)
+        self._requests.send(switch, _QUERY, on_reply, now)
+
+    def forget(self, switch: Switch) -> None:
+        self._accounts.pop(switch, None)
+
+    def counted(self, switch: Switch, reason: str, size: float) -> None:
+        if switch in self._accounts:
+            self._accounts[switch].counted[reason] += round(size)
+        else:
+            self._totals[reason] += size
+
+    def delivered(self, switch: Switch, size: float) -> None:
+        if switch in self._accounts:
+            self._accounts[switch].delivered += size
+
+    def settle(self, switch: Switch, now: float) -> None:
+        """Read a switch's ports, if its rules have counted any such traffic."""
+        account = self._accounts.get(switch)
+        if account is not None and (account.counted or account.waiting):
+            self._requests.send(switch, _QUERY, lambda body, _: self._take(switch, body), now)
+
+    def _take(self, switch: Switch, body: bytes | None) -> None:
+        account, sent = self._accounts.get(switch), _sent(body)
+        if account is None or not sent:
+            return
+        edges = [n for n in sent if n in switch.ports and switch.ports[n].link is None]
+        gain = sum(max(sent[n] - account.sent.get(n, 0), 0) for n in edges) - account.delivered
+        room, waiting = account.spare + gain, Counter[str]()
+        for reason, size in (account.counted + account.waiting).items():
+            # Part of the room may be other rules' deliveries, which they have yet to count.
+            taken = max(min(size, room - account.delivered), 0)
+            self._totals[reason] += taken
+            room -= taken
+            waiting[reason] = round(min(size - taken, account.counted[reason] + account.delivered))
+        spare = max(min(room, max(gain, 0) + account.delivered), 0)
+        self._accounts[switch] = _Account(sent, spare=spare, waiting=+waiting)
+
+
+def _sent(body: bytes | None) -> dict[int, int]:
+    if not body or len(body) % _PORT.size:
+        return {}
+    return {port: size for port, size in _PORT.iter_unpack(body) if size != wire.ALL_ONES}

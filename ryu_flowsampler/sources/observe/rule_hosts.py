@@ -1,0 +1,66 @@
+"""Finds hosts from rules that name a source MAC and an input port, with no need of packet-ins."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ryu_flowsampler.model.hosts import Hosts
+from ryu_flowsampler.model.switches import Port, Switch
+from ryu_flowsampler.openflow import match, nicira
+from ryu_flowsampler.openflow.messages import Entry
+from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
+from ryu_flowsampler.rules.tables import Rule
+from ryu_flowsampler.sources.observe.tracing import Tracer
+
+_ADDRESSES = match.ARP_SPA, match.IPV4_SRC, match.IPV6_SRC
+
+
+class RuleHosts(MirrorListener):
+    """Looks through each dump. `is_edge` says whether a port is known to lead to no switch."""
+
+    def __init__(
+        self, mirror: Mirror, hosts: Hosts, tracer: Tracer, is_edge: Callable[[Port, float], bool]
+    ) -> None:
+        self._mirror, self._hosts, self._tracer, self._is_edge = mirror, hosts, tracer, is_edge
+        self._dumped: set[Switch] = set()
+        # Counting rules that have had packets since they were last looked at.
+        self._fresh: set[Rule] = set()
+
+    def table_dumped(self, switch: Switch) -> None:
+        self._dumped.add(switch)
+
+    def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
+        if gain and rule.cookie == nicira.PAIR_COOKIE and rule.gone_at is None:
+            self._fresh.add(rule)
+
+    def rule_changed(self, rule: Rule, now: float) -> None:
+        if rule.gone_at is not None:
+            self._fresh.discard(rule)
+
+    def tick(self, now: float) -> None:
+        while self._dumped:
+            tables = self._mirror.get(self._dumped.pop())
+            for rule in tables.by_key.values() if tables else ():
+                if not rule.from_app and (mac := rule.header.packed(match.ETH_SRC)):
+                    self._learn(rule, mac, now)
+
+    def _learn(self, rule: Rule, mac: bytes, now: float) -> None:
+        hosts, ours = self._hosts, rule.cookie == nicira.PAIR_COOKIE
+        port = rule.switch.ports.get(rule.header.exact(match.IN_PORT) or 0)
+        # Another controller's rule may be older than the host's move, so it places only a new host.
+        news = mac not in hosts.by_mac or rule in self._fresh
+        if port is None or mac[0] & 1 or not (ours or any(rule.seen)):
+            return
+        if not self._is_edge(port, now):
+            return
+        self._fresh.discard(rule)
+        host = hosts.by_mac.get(mac)
+        before = host and (host.port, host.addresses[:])
+        if news:
+            hosts.learn(mac, port, now)
+        address = next(filter(any, map(rule.header.packed, _ADDRESSES)), b"")
+        if ours and address and (news or address not in hosts.by_address):
+            hosts.claim(mac, address)
+        host = hosts.by_mac.get(mac)
+        if host is not None and before != (host.port, host.addresses):
+            self._tracer.host_changed(host)

@@ -1,0 +1,207 @@
+"""Counting rules beside a router app and beside rules from ovs-ofctl."""
+
+import random
+import re
+
+import pytest
+
+from mininet_topos import graphs
+from mininet_topos.streams import Stream
+from mininet_topos.waiting import eventually, wait_for
+from tests.support.forwarders import set_up_rest_router
+from tests.support.labs import assert_final_totals, wait_for_arrivals
+from tests.support.observed_labs import COUNTING, our_rules, wait_for_counting
+
+pytestmark = pytest.mark.lab
+ROUTER = "ryu-manager --wsapi-host 127.0.0.1 ryu.app.rest_router ryu_flowsampler.app"
+
+
+def run(lab, streams, packets=1000):
+    traffic = lab.traffic(streams)
+    wait_for_arrivals(traffic, packets)
+    return traffic.stop(), traffic.sent()
+
+
+@pytest.mark.parametrize("counting", ["on", "off"])
+def test_beside_rest_router(make_lab, counting):
+    lab = make_lab(graphs.line(5))
+    settings = {**COUNTING, "mode": "auto", "counting_rules": counting}
+    controller = lab.controller(ROUTER, settings).wait_for_links()
+    set_up_rest_router(lab)
+    if counting == "on":
+        wait_for_counting(lab)
+    received, _ = run(lab, [Stream("h1", "h5", 300), Stream("h5", "h1", 300, 800)], 1500)
+    if counting == "on":
+        assert_final_totals(controller, received)
+        return
+
+    def nothing_passes_for_exact():
+        assert controller.get("/api/v1/status")["unattributed"]["share"] > 0.98
+        assert all(row["partial"] for key, row in controller.matrix().items() if key in received)
+
+    eventually(nothing_passes_for_exact)
+
+
+def prefixes(lab, add, to):
+    for switch, towards in ((1, 2), (2, 4), (3, 4)):
+        add(switch, f"ip,nw_dst=10.0.0.4/30,actions={to(switch, towards)}")
+    for switch, towards in ((4, 3), (3, 1), (2, 1)):
+        add(switch, f"ip,nw_dst=10.0.0.0/31,actions={to(switch, towards)}")
+    add(4, "ip,nw_dst=10.0.0.4/30,actions=output:1")
+    add(1, "ip,nw_dst=10.0.0.0/31,actions=output:1")
+    for host in lab.hosts.values():
+        for other in set(lab.hosts.values()) - {host}:
+            lab.run(f"ip neigh add {other.ipv4} lladdr {other.mac} dev {host.interface}", host.name)
+
+
+def select_group(lab, add, to):
+    prefixes(lab, add, to)
+    lab.ofctl("add-group", "s1", f"group_id=1,type=select,bucket={to(1, 2)},bucket={to(1, 3)}")
+    add(1, "ip,nw_dst=10.0.0.4/30,actions=group:1")
+
+
+def normal(lab, add, to):
+    for switch in lab.graph:
+        add(switch, "priority=0,actions=NORMAL")
+
+
+def static_lab(make_lab, rules, counting):
+    lab = make_lab(graphs.line(4) if rules is normal else graphs.grid(2, 2))
+    controller = lab.controller(settings={**COUNTING, "counting_rules": counting}).wait_for_links()
+    rules(
+        lab,
+        lambda switch, rule: lab.ofctl("add-flow", f"s{switch}", rule),
+        lambda switch, other: f"output:{lab.port(f's{switch}', f's{other}')}",
+    )
+    return lab, controller
+
+
+def streams():
+    """Sixteen pairs of ports, so that a select group's hash uses both its paths."""
+    forth = [Stream("h1", "h4", 20) for _ in range(16)]
+    return [*forth, Stream("h4", "h1", 300, 700), Stream("h2", "h4", 300)]
+
+
+@pytest.mark.parametrize("rules", [prefixes, normal, select_group])
+def test_rules_from_ovs_ofctl(make_lab, rules):
+    lab, controller = static_lab(make_lab, rules, "on")
+    wait_for_counting(lab)
+    received, sent = run(lab, streams())
+    assert received == sent
+    assert_final_totals(controller, received)
+    assert set(controller.matrix()) == set(received)
+    assert controller.get("/api/v1/status")["unattributed"]["share"] < 0.01
+    if rules is select_group:
+        assert all("nw_src=10.0.0.1," in "".join(our_rules(lab, middle)) for middle in (2, 3))
+
+
+@pytest.mark.parametrize("rules", [normal, select_group])
+def test_unattributed_traffic_is_counted_once(make_lab, rules):
+    lab, controller = static_lab(make_lab, rules, "off")
+    received, _ = run(lab, streams())
+    total = pytest.approx(sum(count.bytes for count in received.values()), rel=0.01)
+
+    def counted_once():
+        assert controller.get("/api/v1/status")["unattributed"]["bytes"] == total
+
+    eventually(counted_once)
+
+
+def test_they_keep_to_the_cap_and_the_budgets_and_expire_if_we_die(make_lab, tmp_path):
+    devices = tmp_path / "devices.csv"
+    devices.write_text("dpid,budget\n2,0\n3,28\n")
+    lab = make_lab(graphs.line(4))
+    settings = {**COUNTING, "dump_interval": 0.5, "max_counting_rules": 3, "devices": devices}
+    controller = lab.controller(settings=settings).wait_for_links()
+    normal(lab, lambda switch, rule: lab.ofctl("add-flow", f"s{switch}", rule), None)
+    wait_for(lambda: "limit=1," in "".join(our_rules(lab, 3)), "the budget to set a limit")
+    traffic = lab.traffic([Stream(a, b, 50) for a in lab.hosts for b in lab.hosts if a != b])
+    wait_for_arrivals(traffic, 50)
+    assert [len(our_rules(lab, switch)) for switch in lab.graph] == [4 + 3, 0, 4 + 1, 4 + 3]
+    wait_for(
+        lambda: "max_counting_rules" in controller.get("/api/v1/status")["caps_reached"], "the cap"
+    )
+    controller.kill()
+    wait_for(lambda: not any(our_rules(lab, switch) for switch in lab.graph), "expiry", 20)
+    assert traffic.stop() == traffic.sent()
+
+
+def random_pipeline(rng):
+    """Rules in four tables, the counting rules' own among them, with drops, groups and rewrites."""
+    matches = [
+        "", "in_port=1", "in_port=2", "ip", "arp", "ipv6", "dl_vlan=5", "metadata=1",
+        "udp,tp_dst=53", "ip,nw_dst=10.0.0.0/31", "ip,nw_src=10.0.0.2", "dl_dst=02:00:00:00:00:01",
+    ]  # fmt: skip
+    applied = [
+        "", "", "output:1", "output:2", "output:3", "in_port", "flood", "controller", "group:1",
+        "push_vlan:0x8100,set_field:4101->vlan_vid", "set_field:02:00:00:00:00:01->eth_dst",
+    ]  # fmt: skip
+    later = ["", "", "write_actions(output:3)", "clear_actions", "write_metadata:1"]
+    tables, rules = [0, 1, 2, 250], []
+    for table in tables:
+        # The two highest priorities of the counting rules' table are theirs: see the next test.
+        priorities = [0, 65533 if table == 250 else 65535, *rng.sample(range(1, 65533), 5)]
+        for priority in rng.sample(priorities, 6):
+            onward = [f"goto_table:{each}" for each in tables if each > table]
+            parts = [rng.choice(applied), rng.choice(later), rng.choice([*onward, *onward, ""])]
+            fields = [f"cookie=1,table={table},priority={priority}", rng.choice(matches)]
+            actions = ",".join(filter(None, parts)) or "drop"
+            rules.append(f"{','.join(filter(None, fields))},actions={actions}")
+    return rules
+
+
+def random_packet(rng):
+    a, b = rng.randint(1, 3), rng.randint(1, 3)
+    payload = rng.choice(
+        [
+            f"udp,nw_src=10.0.0.{a},nw_dst=10.0.0.{b},udp_dst={rng.choice([53, 54])}",
+            f"tcp,nw_src=10.0.0.{a},nw_dst=10.0.0.{b}",
+            f"udp6,ipv6_src=fd00::{a},ipv6_dst=fd00::{b}",
+            f"arp,arp_spa=10.0.0.{a}",
+        ]
+    )
+    macs = f"dl_src=02:00:00:00:00:0{a},dl_dst=0{rng.choice('223')}:00:00:00:00:0{b}"
+    return f"in_port={rng.randint(1, 3)},{rng.choice(['', 'dl_vlan=5,'])}{macs},{payload}"
+
+
+def test_random_pipelines_forward_the_same_with_and_without_them(make_lab, tmp_path):
+    lab = make_lab(graphs.line(3))
+    controller = lab.controller(settings={**COUNTING, "dump_interval": 30}).wait_for_links()
+    wait_for_counting(lab)
+    lab.ofctl("add-group", "s2", "group_id=1,type=all,bucket=output:2,bucket=output:3")
+    rng, script = random.Random(1), []
+    for number in range(30):
+        rules = tmp_path / f"{number}.flows"
+        rules.write_text("\n".join(random_pipeline(rng)))
+        script += ["ovs-ofctl -O OpenFlow13 del-flows s2 cookie=1/-1"]
+        script += [f"ovs-ofctl -O OpenFlow13 add-flows s2 {rules}"]
+        script += [f"ovs-appctl ofproto/trace s2 {random_packet(rng)} -generate" for _ in range(20)]
+    (tmp_path / "trace.sh").write_text("set -e\n" + "\n".join(script))
+
+    def outcomes():
+        text = lab.run(["sh", tmp_path / "trace.sh"], timeout=120)
+        # The id under which a packet-in's state is kept is new each time.
+        return re.findall("Datapath actions: .*", re.sub(r"recirc_id=\d+", "", text)), text
+
+    counted, text = outcomes()
+    assert text.count("learn(") > 200
+    assert len(our_rules(lab, 2)) > 50
+    assert controller.stop() == 0
+    assert our_rules(lab, 2) == []
+    assert outcomes()[0] == counted
+    assert len(counted) == 600
+    assert len(set(counted)) > 30
+
+
+def test_they_make_way_for_a_rule_that_outranks_them_or_uses_their_register(make_lab):
+    lab = make_lab(graphs.line(2))
+    controller = lab.controller(settings={**COUNTING, "dump_interval": 0.5}).wait_for_links()
+    wait_for_counting(lab)
+    lab.ofctl("add-flow", "s1", "table=250,priority=65535,actions=flood")
+    lab.ofctl("add-flow", "s2", "table=3,reg15=7,actions=flood")
+    wait_for(lambda: "".join(our_rules(lab, 1)).count("resubmit(,249)") == 3, "another table")
+    wait_for(lambda: not our_rules(lab, 2), "s2's counting rules to go")
+    assert (
+        "register 15"
+        in controller.get("/api/v1/switches")["switches"][1]["quirks"]["no_counting_rules"]
+    )
