@@ -13,12 +13,14 @@ from __future__ import annotations
 import importlib.resources
 import inspect
 import math
+import os
 import random
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import networkx as nx
 
+from mininet_topos import graph_files
 from ryu_flowsampler.base.errors import InputError
 
 MAX_SWITCHES = 20_000
@@ -138,6 +140,60 @@ def topohub(key: str = "sndlib/abilene") -> nx.Graph:
     return graph
 
 
+def from_file(path: str) -> nx.Graph:
+    """A GraphML, GML or edge-list file. Every switch reports to the most central one.
+
+    Nodes are numbered in the order of their names, so s1, s2, ... keep their numbers.
+    """
+    given = graph_files.read(str(path))
+    _check("the number of switches", len(given), 2)
+
+    def order(node: str) -> list[tuple[int, str]]:
+        parts = re.findall(r"(\d{1,30})|(\D+)", given.nodes[node]["name"].casefold())
+        return [(int(digits or 0), letters) for digits, letters in parts]
+
+    numbers = {node: n for n, node in enumerate(sorted(given, key=order), 1)}
+    links = [(numbers[a], numbers[b]) for a, b in given.edges]
+    graph = _ordered(len(numbers), links)
+    gateway = max(graph, key=graph.degree)
+    graph = _network(
+        given.name, len(graph), links, [(n, gateway) for n in graph if n != gateway], [gateway]
+    )
+    nx.set_node_attributes(
+        graph, {numbers[n]: name for n, name in given.nodes(data="name")}, "name"
+    )
+    return graph
+
+
+def _linear(k: int = 2, n: int = 1) -> nx.Graph:
+    _check("n, the hosts at each switch,", n, 1, 1)
+    return line(k)
+
+
+def _tree(depth: int = 2, fanout: int = 2) -> nx.Graph:
+    """Mininet's tree, numbered depth first as it is there. The leaves report to the root."""
+    _check("depth", depth, 2, MAX_SWITCHES if fanout == 1 else 14)
+    _check("fanout", fanout, 1)
+    _check("the number of switches", sum(fanout**level for level in range(depth)), 2)
+    shape = nx.balanced_tree(fanout, depth - 1)
+    numbers = {node: n for n, node in enumerate(nx.dfs_preorder_nodes(shape, 0), 1)}
+    links = [(numbers[a], numbers[b]) for a, b in shape.edges]
+    leaves = [(numbers[node], 1) for node in shape if node and shape.degree[node] == 1]
+    return _network(f"tree of depth {depth}, fanout {fanout}", len(shape), links, leaves, [1])
+
+
+def _torus(x: int = 3, y: int = 3) -> nx.Graph:
+    _check("x", x, 3)
+    _check("y", y, 3)
+    graph = grid(x, y)
+    wraps = [(n, n + y - 1) for n in range(1, x * y, y)] + [
+        (n, n + (x - 1) * y) for n in range(1, y + 1)
+    ]
+    return _network(f"{x} by {y} torus", x * y, [*graph.edges, *wraps], graph.graph["demands"], [1])
+
+
+# Mininet's own names. They are kept apart, since `mn --custom` must not have them replaced.
+MININET: dict[str, Callable[..., nx.Graph]] = {"linear": _linear, "tree": _tree, "torus": _torus}
 GENERATORS: dict[str, Callable[..., nx.Graph]] = {
     "crossing": crossing,
     "line": line,
@@ -150,7 +206,14 @@ GENERATORS: dict[str, Callable[..., nx.Graph]] = {
 
 
 def parse(text: str) -> nx.Graph:
-    """Build the graph that `text` names as `mn --topo` would: `grid,3,4`, `mesh,50,gateways=2`."""
+    """Build the graph that `text` names as `mn --topo` would: `grid,3,4`, `mesh,50,gateways=2`.
+
+    A file's path builds the graph in that file.
+    """
+    if text.split(",")[0].strip().lower().replace("_", "-") not in GENERATORS | MININET and (
+        os.path.exists(text) or re.search(r"/|\.\w+$", text.split(",")[0])
+    ):
+        return from_file(text)
     name, *words = (word.strip() for word in text.split(","))
     values, named = [], {}
     for word in words:
@@ -165,9 +228,10 @@ def parse(text: str) -> nx.Graph:
 
 def generate(name: str, values: Sequence[object], named: Mapping[str, object]) -> nx.Graph:
     """Call the generator `name`, with a clear error if it or its arguments do not exist."""
-    generator = GENERATORS.get(name.lower().replace("_", "-"))
+    known = GENERATORS | MININET
+    generator = known.get(name.lower().replace("_", "-"))
     if generator is None:
-        raise InputError(f"unknown topology {name!r}: choose from {', '.join(GENERATORS)}")
+        raise InputError(f"unknown topology {name!r}: choose from {', '.join(known)}, or a file")
     signature = inspect.signature(generator)
     try:
         signature.bind(*values, **named)

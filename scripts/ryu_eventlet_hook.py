@@ -17,10 +17,13 @@ class _BeforeRyu:
     @staticmethod
     def find_spec(name, path=None, target=None):
         if name == "ryu.lib.hub":
+            import logging
             import warnings
 
             # Ten lines at every start, about a choice that Ryu's users cannot change.
             warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")
+            # Ryu asks eventlet to leave threads alone, so the locks that it reports are harmless.
+            logging.lastResort.addFilter(lambda record: "not greened" not in record.getMessage())
         elif name == "ryu.app.wsgi":
             import eventlet.wsgi
 

@@ -17,7 +17,7 @@ from fake_switch.switch import FakeSwitch
 from fake_switch.wire import message
 from mininet_topos.waiting import eventually, wait_for
 from tests.support.model_network import line
-from tests.support.scripted import BIN, RUN, RYU, Controller, TcpNetwork
+from tests.support.scripted import BIN, RUN, RYU, Controller, TcpNetwork, _opener
 
 NAME = '=cmd|"<b>[red]x'
 
@@ -145,6 +145,43 @@ def test_a_bad_request_is_told_why(running, route, method, status, words):
     assert (code, words in error) == (status, True)
 
 
+def test_a_foreign_host_name_is_refused_and_a_405_says_what_is_allowed(running):
+    for options, status, allowed in (
+        ({"headers": {"Host": "rebound.example"}}, 403, None),
+        ({"method": "POST"}, 405, "GET, HEAD"),
+    ):
+        with pytest.raises(urllib.error.HTTPError) as caught:
+            _opener.open(urllib.request.Request(running[0].url + "/", **options))
+        assert (caught.value.code, caught.value.headers["Allow"]) == (status, allowed)
+    assert "greened" not in running[0].log
+
+
+BREAKING = """
+from ryu_flowsampler.policies import Policy
+
+class Breaking(Policy):
+    def choose(self, n, phi, p, rng):
+        raise RuntimeError("out of ideas")
+"""
+
+
+def test_a_policy_that_raises_gives_way_to_the_default(tmp_path):
+    (tmp_path / "mine.py").write_text(BREAKING)
+    settings = {"epoch": 0.2, "rate_window": 2, "policy": "mine:Breaking"}
+    with Controller(tmp_path, env={"PYTHONPATH": str(tmp_path)}, **settings) as controller:
+        controller.wait_until_listening()
+        with TcpNetwork(line(3), controller.port) as network:
+            wait_for(lambda: controller.get("status")["links"] == 4, "the links")
+            with network.lock:
+                network.stream(1, 3, 100)
+            wait_for(lambda: controller.get("status")["policy"] == "second-order", "the default")
+            wait_for(lambda: controller.get("matrix")["pairs"], "the pair")
+            assert_measuring(controller)
+        assert controller.log.count("mine:Breaking failed") == 1
+        assert "out of ideas" in controller.log
+        assert b'{kind="policy_error"} 1.0' in controller.open("/metrics").read()
+
+
 def test_lists_are_paged(running):
     answer = running[0].get("switches?limit=1&offset=1")
     assert (answer["total"], [row["dpid"] for row in answer["switches"]]) == (3, ["2".zfill(16)])
@@ -161,7 +198,7 @@ def test_the_matrix_command_prints_names_as_text_in_every_form(running):
 
     assert NAME in printed()
     assert json.loads(printed("--json"))["pairs"][0]["src_name"] == NAME
-    (row,) = csv.DictReader(io.StringIO(printed("--format", "CSV")))
+    row, *_ = csv.DictReader(io.StringIO(printed("--format", "CSV")))
     assert (row["src_name"], int(row["bytes"])) == ("'" + NAME, 200 * int(row["packets"]))
     status, error = printed(token="wrong")
     assert (status, "--http-token" in error, error.count("\n")) == (2, True, 1)

@@ -97,9 +97,11 @@ class Emulator:
         return len(self.broken)
 
     def rule_changes_since_failure(self) -> tuple[int, int]:
-        """Return the rules changed for the failed link's flows, and those for anything else."""
+        """Return the rules changed for the failed link's flows, and those for other flows."""
         own = sum(self.network.rule_changes[flow] for flow in self.broken)
-        return own, sum(self.network.rule_changes.values()) - own
+        # The rules that keep a spare link's ports out of broadcasts belong to no flow.
+        changes = self.network.rule_changes
+        return own, sum(changes.values()) - changes[None] - own
 
     def delivered_bytes(self, when: float) -> Floats:
         """Return each flow's bytes at a monotonic time since which no path has changed."""

@@ -15,11 +15,11 @@ class Addresses:
             ipaddress.ip_network(each, strict=False) for each in self._exact if "/" in each
         ]
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         if name in self._exact or not self._prefixes:
             return name in self._exact
         try:
-            address = ipaddress.ip_address(name)
+            address = ipaddress.ip_address(str(name))
         except ValueError:
             return False
         return any(address in prefix for prefix in self._prefixes)

@@ -17,7 +17,7 @@ from rich.live import Live
 
 from mininet_topos import graphs, streams
 from mininet_topos.controller import Controller
-from mininet_topos.lab import HTTP_PORT, QUIET_KEEP_ALIVE, Lab
+from mininet_topos.lab import QUIET_KEEP_ALIVE, Lab
 from mininet_topos.relay import LOOPBACK
 from mininet_topos.sandbox import PRIVATE, LabError
 from mininet_topos.waiting import wait_for
@@ -25,10 +25,12 @@ from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.cli import demo_view, doctor
 from ryu_flowsampler.cli.demo_watch import Watch
-from ryu_flowsampler.config.settings import Settings, parse
+from ryu_flowsampler.config.devices import DeviceFile
+from ryu_flowsampler.config.settings import FIELDS, PREFIX, Settings, load, parse
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 
-_IDLE_TIMEOUT = 4  # short, so that the final counts come soon after the traffic stops
+# The idle timeout is short, so that the final counts come soon after the traffic stops.
+_DEFAULTS = {"max_age": 10, "idle_timeout": 4}
 _PLAIN_INTERVAL = 5  # seconds between progress lines, when the output is not a terminal
 _PROMETHEUS_PORT = 9090
 _PROMETHEUS_CONFIG = doctor.PROJECT / "deploy/prometheus/prometheus.yml"
@@ -39,14 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--topo",
         default="mesh,12",
         metavar="NAME[,ARG...]",
-        help=f"{', '.join(graphs.GENERATORS)}, with arguments as for mn, such as grid,3,4 or "
-        "topohub,sndlib/geant (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--policy",
-        default=Settings().policy,
-        metavar="NAME",
-        help=f"{', '.join(POLICY_NAMES)}, or package.module:Class (default: %(default)s)",
+        help=f"{', '.join(graphs.GENERATORS | graphs.MININET)}, with arguments as for mn, "
+        "such as grid,3,4 or topohub,sndlib/geant; or a GraphML, GML or edge-list file "
+        "(default: %(default)s)",
     )
     parser.add_argument(
         "--duration",
@@ -55,36 +52,58 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="how long the traffic runs; 0 runs until Ctrl-C (default: %(default)s)",
     )
     parser.add_argument(
-        "--max-age",
-        default="10",
-        metavar="SECONDS",
-        help="the longest that a flow may go unread; 1 reads each in every epoch "
-        "(default: %(default)s)",
-    )
-    parser.add_argument(
         "--prometheus", action="store_true", help="also start Prometheus, scraping the controller"
     )
+    group = parser.add_argument_group("settings", f"Each may also be given as {PREFIX}NAME.")
+    for name, spec in FIELDS.items():
+        default = f" (default: {_DEFAULTS[name]})" if name in _DEFAULTS else ""
+        about = spec.metadata["about"] + default
+        if name == "policy":
+            about = f"{', '.join(POLICY_NAMES)}, or package.module:Class (default: {spec.default})"
+        group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUE", help=about)
+    parser.set_defaults(policy=os.environ.get(f"{PREFIX}POLICY", Settings.policy))
 
 
 def run(args: argparse.Namespace) -> int:
     duration = _duration(args.duration)
-    max_age = parse("max_age", args.max_age, "in --max-age")["max_age"] or 1
-    if max_age < 1:
-        raise InputError("--max-age must be at least the epoch, 1")
+    chosen, texts = _settings(args)
     graph = graphs.parse(args.topo)
-    make_policy(args.policy)  # a bad name should not have to wait for the network
+    # Bad input should not have to wait for the network.
+    make_policy(chosen.policy)
+    if chosen.devices:
+        DeviceFile(chosen.devices)
     _check_machine(args.prometheus)
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 100
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        _demonstrate(console, graph, args.policy, max_age, duration, args.prometheus)
+        _demonstrate(console, graph, chosen, texts, duration, args.prometheus)
     except (LabError, TimeoutError, ConnectionResetError) as error:
         lines = f"flowsampler: the demo failed: {error}".splitlines()
         print(*map(printable, lines), sep="\n", file=sys.stderr)
         return 1
     return 0
+
+
+def _settings(args: argparse.Namespace) -> tuple[Settings, dict[str, str]]:
+    """Return the settings from the flags and the environment, and their text for the controller."""
+    given = {
+        key.upper(): text for key, text in os.environ.items() if key.upper().startswith(PREFIX)
+    }
+    for name in FIELDS:
+        if (text := getattr(args, name)) is not None:
+            parse(name, text, f"in --{name.replace('_', '-')}")
+            given[PREFIX + name.upper()] = text
+    epoch = load([], given).epoch
+    defaults = {**_DEFAULTS, "max_age": max(_DEFAULTS["max_age"], epoch)}
+    given = {PREFIX + name.upper(): str(value) for name, value in defaults.items()} | given
+    chosen = load([], given)
+    if chosen.mode == "observe":
+        raise InputError("the demo has nothing else that forwards, so its mode cannot be observe")
+    # Inside the lab it has the usual address. The setting's port is the one that is opened outside.
+    given.pop(PREFIX + "HTTP", None)
+    return chosen, {key[len(PREFIX) :]: text for key, text in given.items()}
 
 
 def _duration(text: str) -> float:
@@ -110,20 +129,21 @@ def _check_machine(prometheus: bool) -> None:
 def _demonstrate(
     console: Console,
     graph: nx.Graph,
-    policy: str,
-    max_age: float,
+    chosen: Settings,
+    texts: dict[str, str],
     duration: float,
     prometheus: bool,
 ) -> None:
+    policy = chosen.policy
     size = f"{len(graph)} switches, {graph.number_of_edges()} links"
     console.print(f"Starting Open vSwitch and Mininet: {printable(graph.name)} ({size})")
     with Lab(graph) as lab:
         console.print(f"Starting the controller with the policy {printable(policy)}")
         controller = lab.controller(
             [sys.executable, "-m", "ryu_flowsampler", "run"],
-            {"policy": policy, "max_age": max_age, "idle_timeout": _IDLE_TIMEOUT},
+            texts,
             keep_alive=QUIET_KEEP_ALIVE,
-            page_port=HTTP_PORT,
+            page_port=chosen.http[1],
         ).wait_for_links()
         addresses = {"Live page": f"{controller.url}/"}
         if prometheus:
@@ -135,13 +155,16 @@ def _demonstrate(
         span = f"for {duration:g} s" if duration < math.inf else "until Ctrl-C"
         console.print(f"Sending {len(mix)} streams of IoT traffic {span}")
         traffic = lab.traffic(mix)
-        watch = Watch(controller, policy, max_age, duration)
+        watch = Watch(controller, policy, chosen.longest_interval, duration)
         with contextlib.suppress(KeyboardInterrupt):  # the first Ctrl-C only ends the traffic
             _follow(console, controller, watch, addresses)
 
         console.print("Stopping the traffic, and waiting for the switches' final counts")
         traffic.stop()
-        wait_for(lambda: not controller.get("/api/v1/status")["flows"], "the flows to end")
+        patience = 30 + chosen.idle_timeout + chosen.longest_interval
+        wait_for(
+            lambda: not controller.get("/api/v1/status")["flows"], "the flows to end", patience
+        )
         console.print(demo_view.summary(watch, controller.matrix(), traffic.received()))
 
 

@@ -24,8 +24,7 @@ COMMANDS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+def _dispatch(words: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="flowsampler", description="A traffic matrix for OpenFlow networks."
     )
@@ -37,8 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = importlib.import_module(f"ryu_flowsampler.cli.{name}")
             module.configure(command)
     args = parser.parse_args(words)
+    return module.run(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
     try:
-        return module.run(args)
+        return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except InputError as error:
         print(f"flowsampler: {printable(str(error))}", file=sys.stderr)
         return 2

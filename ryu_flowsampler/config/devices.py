@@ -26,6 +26,11 @@ _TIMESTAMP_STEP = 2
 _MAX_TITLE_ROWS = 20
 _MAX_TITLE_CHARACTERS = 100_000
 _COLUMNS = ("dpid", "name", "capacity", "budget", "accuracy")
+# Words that leave a title's meaning as it is. Another unit of time is not among them.
+_FILLERS = frozenset(
+    ("max", "maximum", "limit", "switch", "device", "read", "reads", "sampling", "relative",
+     "entries", "per", "s", "sec", "second")
+)  # fmt: skip
 # Least, most, and how to say so. Capacities are squared, hence their modest range.
 _RANGES = {
     "capacity": (1e-9, 1e9, "a number from 1e-9 to 1e9 (budget 0 spares a switch altogether)"),
@@ -142,9 +147,11 @@ def _records(text: str) -> tuple[str, dict[int, dict[str, str]]]:
     for column in _COLUMNS:
         if header.count(column) > 1:
             raise InputError(f"row {header_row}: two columns are named {column}; keep one")
-        if column not in header:
-            for near in difflib.get_close_matches(column, header, 1, 0.8):
-                LOG.warning("the devices file's column %r is ignored: is it %r?", near, column)
+    for title in (each for each in header if each and each not in _COLUMNS):
+        near = [each for each in _COLUMNS if each in title]
+        near = near or difflib.get_close_matches(title, _COLUMNS, 1, 0.8)
+        hint = f": is it {near[0]!r}?" if near and near[0] not in header else ""
+        LOG.warning("the devices file's column %r is ignored%s", title[:60], hint)
     records = {}
     for row, cells in read_rows(text, separator):
         if row <= header_row or _titles(cells) == header:
@@ -176,8 +183,17 @@ def _header(text: str) -> tuple[str, int, list[str]]:
 
 
 def _titles(cells: list[str]) -> list[str]:
-    """Reduce titles such as "Budget (entries/s)" to their first part."""
-    return [re.split(r"[(\[]", cell.lower())[0].strip(" #*:\n\xa0") for cell in cells]
+    """Reduce titles such as "Budget (entries/s)" to their column's name."""
+    titles = [re.split(r"[(\[]", cell.lower())[0].strip(" #*:\n\xa0") for cell in cells]
+    meant = [
+        "".join(word for word in re.findall(r"[^\W_]+", e) if word not in _FILLERS) for e in titles
+    ]
+    meant = ["dpid" if each in ("datapath", "datapathid", "dpidid") else each for each in meant]
+    # A column that has the plain name wins, and of two that are alike neither is guessed at.
+    return [
+        column if column in _COLUMNS and meant.count(column) == 1 else title
+        for title, column in zip(titles, meant)
+    ]
 
 
 def _device(cells: dict[str, str], numbers: Numbers) -> tuple[int, Device]:

@@ -13,11 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.base.text import read_text
 
 SECTION = "flowsampler"
 PREFIX = "FLOWSAMPLER_"
 MAX_FILE_BYTES = 1_000_000
+
+# Kubernetes describes each service to every pod, in variables that begin with the service's name.
+_SERVICE_LINK = re.compile(
+    r"(\w+_)?(SERVICE_HOST=|SERVICE_PORT(_\w+)?=\d|PORT=(TCP|UDP|SCTP)://|PORT_\d+_(TCP|UDP|SCTP))"
+)
 
 # A parser takes text, and raises ValueError with a phrase that says what is allowed.
 Parser = Callable[[str], Any]
@@ -72,6 +78,13 @@ def _address(text: str) -> tuple[str, int]:
     if not found or not 0 < int(found[3]) < 65536:
         raise ValueError("HOST:PORT with a port from 1 to 65535, such as 127.0.0.1:19303")
     return found[1] or found[2], int(found[3])
+
+
+def _host_names(text: str) -> tuple[str, ...]:
+    names = tuple(re.sub(r":\d+$", "", each) for each in re.findall(r"[^\s,;]+", text.lower()))
+    if not all(re.fullmatch(r"[\w.-]+|\*", name, re.ASCII) for name in names):
+        raise ValueError("host names with commas between them, or * for any")
+    return names
 
 
 def _setting(default: Any, parse: Parser, about: str, *, secret: bool = False) -> Any:
@@ -130,6 +143,7 @@ class Settings:
     domain_key: str | None = _setting(None, _secret, "the secret that domains share", secret=True)
     http: tuple[str, int] = _setting(("127.0.0.1", 19303), _address, "where HTTP is served")
     http_token: str | None = _setting(None, _secret, "a bearer token for HTTP", secret=True)
+    http_hosts: tuple[str, ...] = _setting((), _host_names, "further names that HTTP answers to")
     max_flows: int = _setting(200_000, _count, "most active flows")
     max_hosts: int = _setting(100_000, _count, "most known hosts")
     max_pairs: int = _setting(400_000, _count, "most pairs in the matrix")
@@ -150,22 +164,35 @@ class Settings:
 
 
 FIELDS = {each.name: each for each in fields(Settings)}
+_SECRETS = [name for name, each in FIELDS.items() if each.metadata["secret"]]
 
 
 def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Settings:
     """Return the settings in the files, overridden by those in the environment."""
     values: dict[str, Any] = {}
     for path in config_files:
-        values.update(read(path))
+        _update(values, read(path), f"in {path}")
     for variable, text in environ.items():
-        if variable.upper().startswith(PREFIX):
-            values.update(parse(variable[len(PREFIX) :], text, f"in {variable}"))
+        name = variable[len(PREFIX) :]
+        if variable.upper().startswith(PREFIX) and not _SERVICE_LINK.match(
+            f"{name}={text}".upper()
+        ):
+            _update(values, parse(name, text, f"in {variable}"), f"in {variable}")
     settings = Settings(**values)
     for name, value in (("rate_window", settings.window), ("max_age", settings.longest_interval)):
         if value < settings.epoch:
             least = f"it must be at least the epoch, {settings.epoch:g}"
             raise InputError(f"{name} is {value:g}: {least}")
     return settings
+
+
+def _update(values: dict[str, Any], given: dict[str, Any], where: str) -> None:
+    """An empty secret is most often a variable that was never set, so it may not lift another."""
+    for name in (each for each in _SECRETS if given.get(each, "") is None):
+        if values.get(name):
+            raise InputError(f"{name} is empty {where}, and would undo the one given before it")
+        LOG.warning("%s is empty %s, so none is in force", name, where)
+    values.update(given)
 
 
 def read(path: str | Path) -> dict[str, Any]:
@@ -181,7 +208,7 @@ def read(path: str | Path) -> dict[str, Any]:
 
 def parse(name: str, text: str, where: str) -> dict[str, Any]:
     """Check one setting, and return it by its proper name. Empty text unsets an optional one."""
-    key = re.sub(r"[- ]", "_", name.strip().lower())
+    key = _key(name)
     if key not in FIELDS:
         close = difflib.get_close_matches(key, FIELDS, n=1)
         hint = f"did you mean {close[0]}? " if close else ""
@@ -196,15 +223,19 @@ def parse(name: str, text: str, where: str) -> dict[str, Any]:
         raise InputError(f"{key} is {shown} {where}: it must be {error}") from None
 
 
+def _key(name: str) -> str:
+    return re.sub(r"[- ]", "_", name.strip().lower())
+
+
 def read_config(path: str | Path) -> str:
     """Return a config file's text without indentation, which would read as continued lines."""
     return "\n".join(line.strip() for line in read_text(path, MAX_FILE_BYTES).split("\n"))
 
 
-def _section(path: str | Path) -> dict[str, str]:
+def _parsed(path: str | Path, comments: tuple[str, ...]) -> configparser.ConfigParser:
     # [DEFAULT] holds Ryu's options, which must not be inherited as ours.
     parser = configparser.ConfigParser(
-        interpolation=None, strict=False, default_section="\0", inline_comment_prefixes=("#", ";")
+        interpolation=None, strict=False, default_section="\0", inline_comment_prefixes=comments
     )
     try:
         parser.read_string(read_config(path))
@@ -212,13 +243,26 @@ def _section(path: str | Path) -> dict[str, str]:
         raise InputError(f"{path}, line {error.lineno}: expected [{SECTION}] first") from None
     except configparser.ParsingError as error:
         raise InputError(f"{path}, line {error.errors[0][0]}: expected name = value") from None
+    return parser
+
+
+def _section(path: str | Path) -> dict[str, str]:
+    parser = _parsed(path, ("#", ";"))
     found: dict[str, str] = {}
     for section in parser.sections():
         name = section.strip().lower()
         if name == SECTION:
             found.update(parser[section])
+            # A secret may begin with a comment's sign. Only a later one starts a comment.
+            for key in (each for each in parser[section] if _key(each) in _SECRETS):
+                written = found[key] or _parsed(path, ()).get(section, key, fallback="")
+                found[key] = re.split(r"\s+[#;]", written)[0]
         elif difflib.SequenceMatcher(None, name, SECTION).ratio() > 0.8:
             raise InputError(f"unknown section [{section}] in {path}: did you mean [{SECTION}]?")
-        elif name == "default" and (astray := sorted(FIELDS.keys() & parser[section].keys())):
+        elif (
+            (astray := sorted(set(_SECRETS) & set(map(_key, parser[section]))))
+            or name == "default"
+            and (astray := sorted(FIELDS.keys() & parser[section].keys()))
+        ):
             raise InputError(f"{astray[0]} is under [{section}] in {path}: move it to [{SECTION}]")
     return {key: re.sub(r"""^(["'])(.*)\1$""", r"\2", text) for key, text in found.items()}

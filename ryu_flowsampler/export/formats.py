@@ -5,12 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 ROWS_A_PIECE = 250
 _FIGURES = ("bytes", "packets", "bytes_per_second", "age_seconds", "flows", "unreadable")
+_LATER = ("partial", "bits_per_second")
 
 
 def _pieces(rows: Iterable[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
@@ -27,17 +28,31 @@ def as_json(head: dict[str, Any], name: str, rows: Iterable[dict[str, Any]]) -> 
     yield "]}\n"
 
 
+def matrix_columns(by: str) -> tuple[str, ...]:
+    ends = ("src", "dst", *(("src_name", "dst_name") if by == "switch" else ()))
+    return (*ends, *_FIGURES, *(() if by == "switch" else ("vlan",)), *_LATER)
+
+
 def matrix_csv(rows: Iterable[dict[str, Any]], by: str) -> Iterator[str]:
-    fields = ("src", "dst", *(("src_name", "dst_name") if by == "switch" else ()), *_FIGURES)
-    fields += () if by == "switch" else ("vlan",)
-    yield ",".join(fields) + "\r\n"
+    return as_csv(rows, matrix_columns(by))
+
+
+def as_csv(rows: Iterable[dict[str, Any]], columns: Sequence[str] = ()) -> Iterator[str]:
+    """Yield a header and the rows. Without `columns`, they are the first row's fields."""
+    if columns:
+        yield ",".join(columns) + "\r\n"
     for piece in _pieces(rows):
+        if not columns:
+            columns = list(piece[0])
+            yield ",".join(columns) + "\r\n"
         text = io.StringIO()
-        csv.writer(text).writerows([_inert(row.get(name)) for name in fields] for row in piece)
+        csv.writer(text).writerows([_inert(row.get(name)) for name in columns] for row in piece)
         yield text.getvalue()
 
 
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from running a name as a formula."""
+    if isinstance(cell, (list, dict)):
+        cell = " ".join(map(str, cell))
     formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return "'" + cell if formula else cell

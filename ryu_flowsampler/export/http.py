@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hmac
 import json
 import socket
 import threading
@@ -21,6 +20,7 @@ from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.sockets import listen, reason
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export import formats
+from ryu_flowsampler.export.access import Access
 from ryu_flowsampler.export.metrics import Collector
 from ryu_flowsampler.export.query import parse_query
 from ryu_flowsampler.export.views import Views
@@ -57,7 +57,7 @@ class HttpServer:
                 f"cannot serve http on {host}:{port} ({reason(error)}): "
                 "set http to a free port at one of this machine's addresses"
             ) from None
-        self.snapshots, self.token = snapshots, settings.http_token
+        self.snapshots, self.access = snapshots, Access(settings, self._socket.getsockname()[0])
         self.views, self.collector = Views(snapshots), Collector(snapshots)
         self.page = {
             f"/page/{each.name}": each for each in _PAGE.glob("*") if each.suffix in _TYPES
@@ -116,14 +116,16 @@ class _Handler(BaseHTTPRequestHandler):
     def _route(self, path: str, query: str) -> None:
         server: HttpServer = self.server
         name = path.removeprefix("/api/v1/")
-        if path in server.page:
+        if not server.access.knows(self.headers.get("Host")):
+            self.send_error(HTTPStatus.FORBIDDEN, "that host name is not in the setting http_hosts")
+        elif path in server.page:
             file = server.page[path]
             self._reply(f"{_TYPES[file.suffix]}; charset=utf-8", [file.read_bytes()])
         elif path == "/healthz":
             healthy = server.snapshots.healthy()
             status = HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE
             self._reply("text/plain", ["ok\n" if healthy else "epochs have stopped\n"], status)
-        elif not self._authorised(server.token):
+        elif not server.access.admits(self.headers.get("Authorization", "")):
             self.send_error(HTTPStatus.UNAUTHORIZED, "send Authorization: Bearer <http_token>")
         elif path == "/metrics":
             self._reply(_METRICS, [generate_latest(server.collector)])
@@ -136,21 +138,12 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _list(self, name: str, text: str) -> None:
         query = parse_query(text)
-        if query.format == "csv" and name != "matrix":
-            raise InputError("only the matrix is served as CSV")
         listing = getattr(self.server.views, name)(query)
         if query.format == "csv":
-            self._reply("text/csv; charset=utf-8", formats.matrix_csv(listing.rows, query.by))
+            self._reply("text/csv; charset=utf-8", formats.as_csv(listing.rows, listing.columns))
         else:
             head = {"total": listing.total, **listing.beside}
             self._reply(JSON, formats.as_json(head, listing.name, listing.rows))
-
-    def _authorised(self, token: str | None) -> bool:
-        scheme, _, given = self.headers.get("Authorization", "").partition(" ")
-        return token is None or (
-            scheme.lower() == "bearer"
-            and hmac.compare_digest(given.strip().encode(), token.encode())
-        )
 
     def _reply(self, kind: str, pieces: Iterable[str | bytes], status: int = HTTPStatus.OK) -> None:
         body = []
@@ -161,6 +154,8 @@ class _Handler(BaseHTTPRequestHandler):
         headers = {**_HEADERS, "Content-Type": kind, "Content-Length": str(sum(map(len, body)))}
         if status == HTTPStatus.UNAUTHORIZED:
             headers["WWW-Authenticate"] = "Bearer"
+        elif status == HTTPStatus.METHOD_NOT_ALLOWED:
+            headers["Allow"] = "GET, HEAD"
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from urllib.parse import parse_qsl
 
@@ -32,11 +33,16 @@ class Query:
     def filters(self) -> bool:
         return bool(self.q or self.src or self.dst)
 
-    def admits(self, src: str, dst: str, names: str = "") -> bool:
-        return (
-            (not self.src or self.src == src.lower())
-            and (not self.dst or self.dst == dst.lower())
-            and (not self.q or self.q in f"{src}\n{dst}\n{names}".lower())
+    def admitting(
+        self, select: Callable[[str, str], Container[str]]
+    ) -> Callable[[str, str, str], bool]:
+        """Return a test of a row's ends and text. `select` says what `src` and `dst` mean."""
+        sources = select("src", self.src) if self.src else None
+        destinations = select("dst", self.dst) if self.dst else None
+        return lambda src, dst, text: (
+            (sources is None or src.lower() in sources)
+            and (destinations is None or dst.lower() in destinations)
+            and (not self.q or self.q in text.lower())
         )
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,10 @@ import numpy as np
 from ryu_flowsampler import __version__
 from ryu_flowsampler.base.addresses import Addresses
 from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.export import ends as selecting
+from ryu_flowsampler.export.formats import matrix_columns
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.monitor.snapshot import Row, Snapshots, fairness, figures
 from ryu_flowsampler.openflow.purposes import PURPOSES
@@ -37,6 +41,7 @@ class Listing(NamedTuple):
     total: int
     rows: Iterable[Row]
     beside: Row = {}
+    columns: tuple[str, ...] = ()
 
 
 class Views:
@@ -51,10 +56,11 @@ class Views:
         short = Addresses(lumped)
         rate = np.where(cells.unreadable > 0, math.nan, cells.rate)
 
+        test = query.admitting(self._selector(by_switch))
+
         def admits(row: int) -> bool:
-            return query.admits(
-                keys[row][0], keys[row][1], "\n".join(names.get(end, "") for end in keys[row])
-            )
+            src, dst = keys[row][:2]
+            return test(src, dst, f"{src}\n{dst}\n{names.get(src, '')}\n{names.get(dst, '')}")
 
         def made(row: int) -> Row:
             src, dst, *vlan = keys[row]
@@ -65,15 +71,16 @@ class Views:
                 ends["vlan"] = int(vlan[0]) if vlan else None
             counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
             # A pair that has rules of its own just now is counted by them.
-            partial = (
+            is_short = (
                 not counts["flows"]
                 and bool(lumped)
                 and (by_switch or "any" in short or dst in short)
             )
             measured = figures(cells.totals[:, row], rate[row], cells.age[row])
-            return {**ends, **measured, **counts, "partial": partial}
+            return {**ends, **measured, **counts, "partial": is_short}
 
-        return _ranked("pairs", rows, cells.totals[0], rate, query, admits, made)
+        listing = _ranked("pairs", rows, cells.totals[0], rate, query, admits, made)
+        return listing._replace(columns=matrix_columns(query.by))
 
     def flows(self, query: Query) -> Listing:
         rows, flows, size, rate, describe = self._snapshots.flows()
@@ -89,8 +96,11 @@ class Views:
             }
             return {**ends, **dict(transport), **describe(row)}
 
+        test = query.admitting(self._selector(query.by == "switch"))
+
         def admits(row: int) -> bool:
-            return query.admits(*flows[row].ends[:2])
+            src, dst, first, last = flows[row].ends[:4]
+            return test(*((first, last) if query.by == "switch" else (src, dst)), f"{src}\n{dst}")
 
         return _ranked("flows", rows, size, rate, query, admits, made)
 
@@ -101,13 +111,20 @@ class Views:
         return _paged("ledger", self._snapshots.ledger(), query)
 
     def links(self, query: Query) -> Listing:
-        listing = _paged("links", self._snapshots.links(with_traffic=True), query)
+        listing = _paged(
+            "links", self._snapshots.links(with_traffic=True), query, self._selector(True)
+        )
         return listing._replace(
             beside={"borders": self._snapshots.borders(), "one_way": self._snapshots.one_way()}
         )
 
     def unattributed(self, query: Query) -> Listing:
         return _paged("rules", self._snapshots.unattributed(), query)
+
+    def _selector(self, by_switch: bool) -> Callable[[str, str], Container[str]]:
+        if by_switch:
+            return partial(selecting.switches, names=self._snapshots.switch_names())
+        return selecting.hosts
 
     def status(self) -> Row:
         summary, switches = self._snapshots.summary(), self._snapshots.switches()
@@ -161,7 +178,25 @@ def _control(ledger: list[Row], switches: list[Row], settings: Settings) -> Row:
     }
 
 
-def _paged(name: str, rows: list[Row], query: Query) -> Listing:
+def _paged(
+    name: str,
+    rows: list[Row],
+    query: Query,
+    select: Callable[[str, str], Container[str]] | None = None,
+) -> Listing:
+    if select is None and (query.src or query.dst):
+        raise InputError(f"the list of {name} has no src or dst: search it with q")
+    if query.filters:
+        test = query.admitting(select or selecting.hosts)
+        rows = [
+            row
+            for row in rows
+            if test(
+                row.get("src", ""),
+                row.get("dst", ""),
+                "\n".join(e for e in row.values() if type(e) is str),
+            )
+        ]
     return Listing(name, len(rows), map(_rounded, rows[query.page]))
 
 
@@ -187,7 +222,9 @@ def _ranked(
 
 
 def _rounded(row: Row) -> Row:
-    """JSON has no nan, so a figure that is not known becomes null."""
+    """Add the rate in bits. JSON has no nan, so a figure that is not known becomes null."""
+    if "bytes_per_second" in row:
+        row["bits_per_second"] = 8 * row["bytes_per_second"]
     for name, value in row.items():
         if type(value) is float and (decimals := _DECIMALS.get(name, 3)):
             row[name] = round(value, decimals) if math.isfinite(value) else None

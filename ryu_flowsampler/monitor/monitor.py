@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 
 from ryu_flowsampler.base.errors import InputError
-from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.base.faults import LOG, FaultCounters
+from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.channel.ledger import Ledger
 from ryu_flowsampler.channel.requests import Requests
@@ -24,6 +26,7 @@ from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.steps import Steps
 from ryu_flowsampler.monitor.dispatch import Dispatcher
 from ryu_flowsampler.policies.base import Policy
+from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.polling.match_reads import MatchReads
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.polling.reads import Reads
@@ -85,6 +88,7 @@ class Monitor:
         )
         self._prober = discovery.prober
         sampler = self.sampler = Sampler(settings, policy, network, flows, loss, steps)
+        sampler.scheduler.fall_back = self._fall_back
         reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
         table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
         by_match = None if mode == "observe" else MatchReads(network, flows, sampler, reads)
@@ -162,6 +166,18 @@ class Monitor:
         for source in self.sources:
             source.picked(planned, now)
         self._poller.send(planned, audits, now)
+
+    def _fall_back(self, error: Exception) -> Policy:
+        """A policy that fails must not take forwarding down with it."""
+        failed, default = self.settings.policy, Settings.policy
+        self.faults.add("policy_error", self.last_epoch_at)
+        LOG.error(
+            "the policy %s failed, so %s reads the flows until a restart: %s",
+            printable(failed), default, printable(str(error)), exc_info=error.__cause__ or error,
+        )  # fmt: skip
+        self.settings, self.policy = replace(self.settings, policy=default), make_policy(default)
+        self.sampler.keeps_picks = self.policy.keeps_picks
+        return self.policy
 
     def _report_quirks(self) -> None:
         """Pass on what the estimates have shown, which know switches only by their indexes."""

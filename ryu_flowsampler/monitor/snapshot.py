@@ -69,13 +69,17 @@ class Snapshots:
     def healthy(self) -> bool:
         return self._clock() - self._monitor.last_epoch_at < 3 * self._monitor.settings.epoch + 2
 
+    def switch_names(self) -> dict[str, str]:
+        with self._lock:
+            return {each.label: each.name for each in self._monitor.network.switches.values()}
+
     def pairs(self, by_switch: bool) -> Pairs:
         monitor, matrix = self._monitor, self._monitor.matrix
         table = matrix.by_edge if by_switch else matrix.by_host
         with self._lock:
             unreadable = monitor.sampler.scheduler.unreadable()
             cells = matrix.cells(table, self._flow_rates(), unreadable, self._clock())
-            names = {each.label: each.name for each in monitor.network.switches.values()}
+            names = self.switch_names()
             lumped = monitor.observer.unattributed.short_destinations() if monitor.observer else []
             return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names, lumped)
 

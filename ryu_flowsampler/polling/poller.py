@@ -19,6 +19,8 @@ from ryu_flowsampler.polling.table_reads import TableReads
 
 # This request fits no rule, so it costs a switch little, but shows whether the switch answers.
 _EMPTY_READ = wire.flow_stats_query(wire.FLOW_COOKIE, wire.ALL_ONES)
+# This much is allowed for the round trip to a switch that has yet to answer an echo request.
+UNTIMED_SECONDS = 3.0
 
 
 class Poller:
@@ -63,7 +65,7 @@ class Poller:
             each
             for each in map(self._network.by_index.__getitem__, late)
             if each.channel
-            and self._load.waiting_since[each.index] < now - self._timeout - 2 * each.delay
+            and self._load.waiting_since[each.index] < now - self._timeout - _allowance(each)
         }
         for switch in self._retried_at.keys() - silent:
             del self._retried_at[switch]
@@ -79,3 +81,8 @@ class Poller:
             if now - self._retried_at.get(switch, -math.inf) > 2 * self._timeout:
                 self._retried_at[switch] = now
                 self.reads.query(switch, _EMPTY_READ, lambda entries, time: None, now, extra=True)
+
+
+def _allowance(switch: Switch) -> float:
+    """Return the time that its control channel may add to an answer."""
+    return UNTIMED_SECONDS if math.isnan(switch.round_trip) else 2 * switch.delay

@@ -24,6 +24,8 @@ from ryu_flowsampler.polling.sampler import Sampler
 
 # The first is a little over a fast switch's longest step. The second times a slow one's.
 CHECK_SECONDS, POLL_SECONDS = 0.7, 0.35
+# A fast switch has counted a probe this long after it returned it.
+STALE_SECONDS = 0.6
 LONGEST_STEP_SECONDS = 45.0
 # The time of the steps is checked again after as many as have been timed, up to this many.
 MOST_UNCHECKED_STEPS = 8
@@ -38,10 +40,14 @@ class _Trial:
 
     due: float
     began: float
-    # The probes that the switch had sent back at the latest read, and reads in a row with no more.
-    returned: int = -1
+    # The probes that the switch has sent back, and the reads since the latest one.
+    returned: int
     lost: int = 0
-    # The count at the latest read, when that was, and how many reads in a row have shown growth.
+    # When it returned the first probe that its counter has yet to show, and whether a read has
+    # missed that one by too long. A probe that was lost on its link proves nothing.
+    owed_since: float = math.inf
+    stale: bool = False
+    # The count at the latest read, when that was, and how many have shown growth since a stale one.
     count: int | None = None
     read_at: float = 0.0
     growths: int = 0
@@ -49,6 +55,11 @@ class _Trial:
     first: float | None = None
     timed: int = 0
     entries: int = 1
+
+    def note_returns(self, switch: Switch, now: float) -> None:
+        if switch.probes_returned != self.returned:
+            self.returned, self.lost = switch.probes_returned, 0
+            self.owed_since = min(self.owed_since, now)
 
 
 class StepTrials(NetworkListener):
@@ -82,8 +93,9 @@ class StepTrials(NetworkListener):
         for index in np.flatnonzero(self._steps.suspect).tolist():
             switch = self._network.by_index[index]
             if switch not in self._trials and switch.ready:
-                self._trials[switch] = _Trial(now, now)
+                self._trials[switch] = _Trial(now, now, switch.probes_returned)
         for switch, trial in list(self._trials.items()):
+            trial.note_returns(switch, now)
             if trial.due <= now:
                 self._poll(switch, trial, now)
 
@@ -102,15 +114,15 @@ class StepTrials(NetworkListener):
             now,
             extra=True,
         )
-        self._probe(switch, now)
 
     def _take(self, switch: Switch, found: list[Entry] | None, asked: float, now: float) -> None:
         trial, steps = self._trials.get(switch), self._steps
         if trial is None:
             return
         counts = [min(each.packets, each.bytes) for each in found or ()]
-        trial.lost = trial.lost + 1 if switch.probes_returned == trial.returned else 0
-        trial.returned, lost = switch.probes_returned, trial.lost > MOST_LOST_PROBES
+        trial.note_returns(switch, now)
+        trial.lost += 1
+        lost = trial.lost > MOST_LOST_PROBES
         if (
             not counts
             or wire.ALL_ONES in counts
@@ -122,16 +134,26 @@ class StepTrials(NetworkListener):
         before, since, when = trial.count, trial.read_at, (asked + now) / 2
         trial.count, trial.read_at, trial.entries = sum(counts), when, len(counts)
         grew = before is not None and trial.count != before
-        trial.growths = trial.growths + 1 if grew else trial.growths * bool(trial.lost)
+        was_stale = trial.stale
+        if grew or before is None:
+            trial.owed_since, trial.stale = math.inf, False
+        elif asked - trial.owed_since >= STALE_SECONDS:
+            trial.stale, trial.growths = True, 0
+        trial.growths += grew
         timing = steps.unsure[switch.index] or steps.seconds[switch.index]
-        trial.due = asked + (POLL_SECONDS if timing else CHECK_SECONDS)
+        trial.due = asked + POLL_SECONDS if timing else now + CHECK_SECONDS + 2 * switch.delay
         if trial.growths >= 2 + bool(timing) and not steps.seconds[switch.index]:
             self._end(switch)
         elif grew and (timing or trial.first is None):
+            if not was_stale and not steps.seconds[switch.index]:
+                trial.first = None
             self._step_seen(switch, trial, (since + when) / 2, now)
-        elif before is not None and not (timing or grew or trial.lost):
+        elif trial.stale and not timing:
             steps.unsure[switch.index] = True
             self._totals.doubt_around(switch.index)
+        # A probe that went with the request could be in its reply, and would then seem to be owed.
+        if trial.count is not None and trial.due < math.inf:
+            self._probe(switch, now)
 
     def _step_seen(self, switch: Switch, trial: _Trial, when: float, now: float) -> None:
         steps, index = self._steps, switch.index

@@ -101,7 +101,7 @@ class PipelineTrace:
     def _arrive(self, at: _At) -> None:
         """Packets meet the counting rules first, if the switch has them."""
         table = self._mirror[at.switch].counting_table
-        self._look_up(at, table or 0, counting=table is not None)
+        self._look_up(at, table or 0, table is not None)
 
     def _look_up(self, at: _At, table: int, counting: bool = False) -> None:
         self._lookups += 1

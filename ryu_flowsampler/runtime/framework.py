@@ -5,6 +5,7 @@ Whichever is already loaded is the one that is running us. Otherwise Ryu is pref
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import importlib.util
 import logging
@@ -66,6 +67,8 @@ def run(arguments: Sequence[str], app: str) -> int:
         _allow_current_eventlet()
         load("cmd.manager").main([*arguments, app], "flowsampler run")
         return 0
+    if GREEN:
+        hub.patch(thread=False)
     # os-ken has no manager command. Importing these registers their options.
     config, log, _, apps = map(load, ("cfg", "log", "flags", "base.app_manager"))
     config.CONF.register_cli_opt(config.MultiStrOpt("app", positional=True, default=[]))
@@ -74,13 +77,18 @@ def run(arguments: Sequence[str], app: str) -> int:
     manager = apps.AppManager.get_instance()
     manager.load_apps(config.CONF.app)
     manager.instantiate_apps(**manager.create_contexts())
-    manager.applications["FlowSampler"].main_thread.join()
+    main_thread = manager.applications["FlowSampler"].main_thread
+    with contextlib.suppress(KeyboardInterrupt):
+        (main_thread.wait if GREEN else main_thread.join)()
     # Its threads cannot be stopped, and would keep the process alive.
     logging.shutdown()
     os._exit(0)
 
 
 def _allow_current_eventlet() -> None:
+    # Ryu asks eventlet to leave threads alone, so the locks that it reports are harmless.
+    if logging.lastResort is not None:
+        logging.lastResort.addFilter(lambda record: "not greened" not in record.getMessage())
     # Ryu imports this name, which eventlet no longer has, and only its WebSocket server uses it.
     wsgi: Any = importlib.import_module("eventlet.wsgi")
     if not hasattr(wsgi, "ALREADY_HANDLED"):

@@ -7,7 +7,7 @@ and may use again.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -46,15 +46,11 @@ class Scheduler:
     def __init__(self, policy: Policy, *, slot: str = "read", seed: int = 0) -> None:
         if slot not in SLOTS:
             raise InputError(f"slot must be {' or '.join(SLOTS)}, not {slot!r}")
-        self._policy = policy
         self._slot_is_read = slot == "read"
         self._rng = np.random.default_rng(seed)
-        self._tables = None
-        self._capacity_power = 0
-        if (indexed := policy.ranking_policy) is not None:
-            self._capacity_power = _capacity_power(indexed)
-            if indexed.separable and indexed.chooses_by_index:
-                self._tables = IndexTables(indexed)
+        self._use(policy)
+        #: Takes what the policy raised, and returns another to go on with. If unset, it is raised.
+        self.fall_back: Callable[[Exception], Policy] | None = None
 
         self._capacity: list[float] = []
         self._readable: list[bool] = []
@@ -67,6 +63,14 @@ class Scheduler:
         self.closed: Ints = np.zeros(0, np.int64)
         self._epochs = 0
         self._served_in = np.zeros(0, dtype=np.int64)  # by flow: its last read's or first epoch
+
+    def _use(self, policy: Policy) -> None:
+        self._policy, self._capacity_power = policy, 0
+        self._tables: IndexTables | None = None
+        if (indexed := policy.ranking_policy) is not None:
+            self._capacity_power = _capacity_power(indexed)
+            if indexed.separable and indexed.chooses_by_index:
+                self._tables = IndexTables(indexed)
 
     def set_switch(
         self,
@@ -145,7 +149,13 @@ class Scheduler:
             turn = np.repeat(order, paths.length[paths.of_flow])
         else:
             order = self._order(layout, wanted, room)
-            hop = self._pick(layout, order, room)
+            try:
+                hop = self._pick(layout, order, room.copy())
+            except Exception as error:
+                if self.fall_back is None:
+                    raise
+                self._use(self.fall_back(error))
+                hop = self._pick(layout, order, room)
             served = hop != DEFERRED
             order, hop, deferred = order[served], hop[served], int((~served).sum())
             turn = np.arange(len(hop))

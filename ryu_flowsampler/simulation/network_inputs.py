@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import random
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -17,7 +16,7 @@ from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable, read_text
 from ryu_flowsampler.config.devices import Device, DeviceFile, parse_dpid
-from ryu_flowsampler.config.spreadsheet import SEPARATORS, read_rows
+from ryu_flowsampler.simulation.paths_file import flow_rows
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -29,9 +28,6 @@ MAX_FLOWS = 200_000
 MAX_SWITCHES = 20_000
 MAX_HOPS = 4_000_000
 MAX_LABEL = 200
-
-_MAX_TITLE_ROWS = 5
-_COLUMN_TITLE = re.compile(r"(source|src|destination|dst|flow|paths?|via|switches|hops? ?\d*)")
 
 Route = tuple[int, ...]
 
@@ -67,7 +63,9 @@ def from_paths(path: str | Path) -> Network:
     labels: list[str] = []
     flows, hops = [], 0
     try:
-        for row, cells in _flow_rows(text):
+        if text.count("\n") > 4 * MAX_FLOWS:
+            raise InputError(f"the simulator takes up to {MAX_FLOWS:,} flows")
+        for row, cells in flow_rows(text):
             for cell in cells:
                 if numbers.setdefault(cell.casefold(), len(labels)) == len(labels):
                     if len(cell) > MAX_LABEL or not cell.isprintable():
@@ -177,30 +175,6 @@ def with_devices(network: Network, path: str | Path) -> Network:
     for row in file.unmatched(dpids.values()):
         LOG.warning("%s: %s matches no switch", printable(str(path)), row)
     return replace(network, devices={switch: file.devices[dpid] for switch, dpid in dpids.items()})
-
-
-def _flow_rows(text: str) -> list[tuple[int, list[str]]]:
-    """Return each flow's row number and switches, without titles or a header."""
-    if text.count("\n") > 4 * MAX_FLOWS:
-        raise InputError(f"the simulator takes up to {MAX_FLOWS:,} flows")
-    separator = max(SEPARATORS, key=text.count)
-    if separator not in text:
-        separator = " "
-    rows = [(row, [cell for cell in cells if cell]) for row, cells in read_rows(text, separator)]
-    rows = [row for row in rows if not row[1][0].startswith(("#", "sep=", "```"))]
-    titles = [row for row in rows[:_MAX_TITLE_ROWS] if _is_title(row[1], text)]
-    if len(titles) == len(rows):
-        return rows
-    for row, cells in titles:
-        LOG.warning("row %d is taken for a title, not a flow: %r", row, cells[0][:40])
-    return [row for row in rows if row not in titles]
-
-
-def _is_title(cells: list[str], text: str) -> bool:
-    if len(cells) > 1:
-        return all(_COLUMN_TITLE.fullmatch(cell.lower()) for cell in cells)
-    is_prose = " " in cells[0] or not any(map(str.isdigit, cells[0]))
-    return is_prose and text.count(cells[0]) == 1
 
 
 def _check_size(flows: int, switches: int, hops: int) -> None:

@@ -83,7 +83,9 @@ def test_without_counting_rules_it_says_what_it_cannot_attribute(make_lab, tmp_p
     def says_so():
         status = controller.get("/api/v1/status")
         assert status["unattributed"]["share"] == 1
-        assert status["unattributed"]["bytes"] == pytest.approx(received.bytes, rel=0.03)
+        # Faucet's rules count each packet with its tag, and the hosts' broadcasts besides.
+        tagged = received.bytes + 4 * received.packets
+        assert tagged <= status["unattributed"]["bytes"] < 1.05 * tagged
         assert "counting_rules = on" in status["unattributed"]["advice"]
         assert "100% of the traffic is not in the matrix" in controller.log
         assert status["hosts"] >= 2

@@ -77,17 +77,23 @@ def static_lab(make_lab, rules, counting):
 
 
 def streams():
-    """Sixteen pairs of ports, so that a select group's hash uses both its paths."""
-    forth = [Stream("h1", "h4", 20) for _ in range(16)]
-    return [*forth, Stream("h4", "h1", 300, 700), Stream("h2", "h4", 300)]
+    return [Stream("h1", "h4", 300), Stream("h4", "h1", 300, 700), Stream("h2", "h4", 300)]
 
 
 @pytest.mark.parametrize("rules", [prefixes, normal, select_group])
 def test_rules_from_ovs_ofctl(make_lab, rules):
     lab, controller = static_lab(make_lab, rules, "on")
     wait_for_counting(lab)
-    received, sent = run(lab, streams())
-    assert received == sent
+    traffic = lab.traffic(streams())
+    # The group's hash leaves UDP ports out, so the pair is made to take each path by their weights.
+    for weights in ((1, 0), (0, 1)):
+        if rules is select_group:
+            ports = [lab.port("s1", each) for each in ("s2", "s3")]
+            buckets = ",".join(f"bucket=weight:{w},output:{p}" for w, p in zip(weights, ports))
+            lab.ofctl("mod-group", "s1", f"group_id=1,type=select,{buckets}")
+        wait_for_arrivals(traffic, 500)
+    received = traffic.stop()
+    assert received == traffic.sent()
     assert_final_totals(controller, received)
     assert set(controller.matrix()) == set(received)
     assert controller.get("/api/v1/status")["unattributed"]["share"] < 0.01

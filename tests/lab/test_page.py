@@ -97,6 +97,11 @@ def test_it_shows_who_talks_to_whom_at_the_rate_that_is_sent(page):
 
 
 @pytest.mark.lab
+def test_rates_can_be_shown_in_bits(page):
+    page.choose("bits")
+    page.wait_for_text("#traffic", "bit/s")
+
+
 def test_it_sets_load_beside_the_budget_and_the_other_policies(page):
     # Two flows, each read twice a second, end at switch 1 and cross switches 2 and 3.
     def check():

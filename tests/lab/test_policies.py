@@ -72,7 +72,8 @@ def second_order(n, phi):
 def assert_in_order(run, index, switches=4):
     """The policy's reads come in that order, with only the few extra ones between them."""
     assert 30 <= run.own <= run.epochs
-    assert run.extra < run.own / 10
+    # A new flow costs four reads once: its rule and the table-miss rule, at both ends of its path.
+    assert run.extra < 4 + run.own / 10
     seen = iter(run.reads)
     assert all(switch in seen for switch in index_order(index, switches, run.own)), run.reads
 

@@ -86,6 +86,7 @@ def test_a_killed_controller_comes_back_with_no_packet_lost_and_no_spike(make_la
     controller.wait_for_switches()
     connected = time.monotonic()
     controller.wait_for_links()
+    at_adoption = traffic.received()
     rates = {key: [] for key in at_restart}
     while time.monotonic() < connected + 10:
         time.sleep(0.25)
@@ -102,8 +103,9 @@ def test_a_killed_controller_comes_back_with_no_packet_lost_and_no_spike(make_la
     received = traffic.stop()
     assert received == traffic.sent()
     since = sum(received[key].bytes - at_restart[key].bytes for key in received)
-    # An adopted flow's counter follows its last hop, which is read only every few epochs.
-    wait_for(lambda: controller.metric("traffic_bytes_total") > 0.75 * since, "the counters")
+    # The counters begin when the flows are adopted, however long the controller took to start.
+    least = sum(received[key].bytes - at_adoption[key].bytes for key in received)
+    wait_for(lambda: controller.metric("traffic_bytes_total") > 0.9 * least, "the counters")
     assert controller.metric("traffic_bytes_total") <= since
     assert lab.ofctl("dump-flows", "s1").count("192.0.2.1") == len(foreign)
 

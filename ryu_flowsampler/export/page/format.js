@@ -11,7 +11,10 @@ export const load = known((value) =>
   value >= 100 || value === 0 ? count(value) : value.toFixed(value < 1 ? 2 : 1),
 );
 export const percent = known((value) => `${whole.format(value * 100)}%`);
-export const rate = known((value) => `${bytes(value)}/s`);
+const inBits = () => document.querySelector("[name=unit]:checked").value === "bits";
+export const rate = known((value) =>
+  inBits() ? `${bytes(8 * value).replace("B", "bit")}/s` : `${bytes(value)}/s`,
+);
 export const plural = (value, one, many = `${one}s`) =>
   `${count(value)} ${value === 1 ? one : many}`;
 

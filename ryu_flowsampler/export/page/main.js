@@ -58,7 +58,7 @@ function choose(next) {
 }
 
 for (const radio of document.querySelectorAll("[type=radio]")) {
-  radio.addEventListener("change", radio.name === "shade" ? show : refresh);
+  radio.addEventListener("change", ["shade", "unit"].includes(radio.name) ? show : refresh);
 }
 onThemeChange(show);
 byId("find").addEventListener("input", show);

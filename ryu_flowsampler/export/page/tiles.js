@@ -22,10 +22,11 @@ function showTrend(at, rate) {
   edge.setAttribute("points", line.join(" "));
 }
 
-function saving(ours, theirs) {
+/** How many times our own load a policy would put on its busiest switch. */
+function times(ours, theirs) {
   if (!ours || !theirs) return "–";
   const factor = theirs / ours;
-  return factor < 1.05 ? "none" : `${factor.toFixed(factor < 10 ? 1 : 0)}×`;
+  return `${factor.toFixed(factor < 10 ? 1 : 0)}×`;
 }
 
 function showSavings(status, { switches }) {
@@ -45,7 +46,7 @@ function showSavings(status, { switches }) {
         bar(status[field].busiest, top),
         number(format.load(status[field].busiest)),
         optional(text(busiest(field)?.name ?? "")),
-        number(field === "load" ? "" : saving(status.load.busiest, status[field].busiest)),
+        number(times(status.load.busiest, status[field].busiest)),
         optional(number(format.load(status[field].total))),
       ],
     })),
@@ -73,7 +74,7 @@ export function showTiles({ status, network, at }) {
   setText(byId("active"), format.count(status.flows));
   setText(byId("counts"), `${format.plural(status.hosts, "host")} on ${switches}`);
 
-  const quality = `Mean accuracy ${format.percent(status.accuracy)}`;
+  const quality = `The aim is at most ${format.seconds(status.max_age_limit_seconds)}`;
   setText(byId("age"), status.flows ? format.seconds(status.max_age_seconds) : "–");
   setText(byId("quality"), status.flows ? quality : "No flow to read");
   setText(byId("fairness"), status.flows ? `load fairness ${format.percent(status.fairness)}` : "");

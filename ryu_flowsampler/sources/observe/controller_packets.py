@@ -133,26 +133,16 @@ class ControllerPackets(MirrorListener):
         paths = self._counting.taking(named(header, _addresses(packet)))
         return paths or self._counting.taking(named(header, by_host))
 
-    def _is_lumped(self, sent: _Sent, paths: list[Path]) -> bool:
-        """Whether a counting rule has had it, or the rest of its pair will never be counted."""
+    def _met_counting_rule(self, switch: Switch, paths: list[Path]) -> bool:
+        """Counting rules have each packet before the rule that sends it to a controller."""
         if paths:
             return paths[0].rules[-1].only_counts
-        if self._mirror[sent.switch].counting_table is not None:
-            return True
-        pipeline = PipelineTrace(self._mirror, self._names)
-        pipeline.from_table(sent.switch, sent.header)
-        onward = [branch for branch in pipeline.branches if branch.goes_on and branch.steps[0].rule]
-        return bool(onward) and not any(
-            self._names.pair(step.switch, step.rule.header)
-            for branch in onward
-            for step in branch.steps
-            if step.rule
-        )
+        return switch in self._mirror and self._mirror[switch].counting_table is not None
 
     def _count(self, sent: _Sent, now: float) -> None:
         packet, names = sent.packet, self._names
         paths = self._paths(packet, sent.header)
-        if self._mirror.get(sent.switch) is None or self._is_lumped(sent, paths):
+        if self._met_counting_rule(sent.switch, paths):
             return
         for path in paths:
             last_rule = path.rules[-1]

@@ -40,7 +40,7 @@ class ProbeRule(MirrorListener):
         names: Names,
         table_reads: TableReads,
         prober: Prober,
-        makers: Makers,
+        makers: Makers | None,
     ) -> None:
         self._makers = makers
         self._mirror, self._names, self._table_reads, self._prober = (
@@ -91,7 +91,7 @@ class ProbeRule(MirrorListener):
         needed = not self._probes_return(switch)
         for rule in ours:
             tables.add(rule)
-        quiet = self._makers.is_open_vswitch(switch, now) if needed else False
+        quiet = self._makers.is_open_vswitch(switch, now) if needed and self._makers else False
         if quiet is None:
             return
         del self._due[switch]

@@ -160,6 +160,7 @@ def test_lost_flow_removed_messages(world, silent):
     for dpid in silent:
         world.switches[dpid].tamper = lambda data: [] if data[1] == 11 else [data]
     world.assert_final_totals()
+    world.run(5)
     assert world.faults("missing_rule") == len(silent)
 
 

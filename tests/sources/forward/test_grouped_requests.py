@@ -78,6 +78,10 @@ def test_a_budget_ends_the_sharing_at_once():
     world.run(10)
     assert shared(world, 3) == 150
     world.monitor.sampler.set_devices({3: Device(budget=20)})
+    # A budget is an upper bound, and the epoch in which the cookies change need not use it all.
+    _, entries, _ = spent(world, 1)
+    assert entries[:2] == (0, 130)
+    assert entries[2] <= 20
     _, entries, _ = spent(world, 5)
     assert entries == (0, 130, 20)
     assert (shared(world, 2), shared(world, 3)) == (0, 0)
