@@ -60,6 +60,7 @@ def test_hyphens_and_numbers_that_are_names_stay(tmp_path):
     [
         ('<?xml version="1.0"?>\n<graphml><graph/></graphml>', "--topo"),
         ("graph [\n node [ id 0 ]\n]", "--topo"),
+        ("source,via,target\n", "no flows"),
         ('{"f1": ["s1", "s2"]}', "JSON object"),
         (lines(lambda n, p: ",".join(p), "source,colour,target\n"), "'colour'"),
         (lines(lambda n, p: ",".join(p), "anfang,mitte,ende\n"), "'anfang'"),

@@ -26,7 +26,7 @@ _TITLES = {
     _MIDDLE: r"(via|through|middle|mid|second|third|hop|node|switch|next) ?\d*",
     _WHOLE: r"paths?|route|switches|nodes|hops",
     _OTHER: r"(flow ?|path ?)?(id|name|number|no)|flow|index|unnamed: \d+|#"
-    r"|rate|weight|demand|bytes|packets|bandwidth|cost|length|hop count|comment|note",
+    r"|rate|weight|demand|bytes|packets|bandwidth|cost|length|hop count|comments?|notes?|remarks?",
 }
 
 
@@ -46,7 +46,8 @@ def flow_rows(text: str) -> Rows:
     while len(rows) > 1 and rows[0][0] <= _MAX_TITLE_ROWS and _is_prose(rows[0][1], text):
         LOG.warning("row %d is taken for a title, not a flow: %r", rows[0][0], rows[0][1][0][:40])
         del rows[0]
-    roles = _header(rows, text) if len(rows) > 1 else None
+    titled = any(len(cells) > 1 and None not in map(_role, cells) for _, cells in rows[:1])
+    roles = _header(rows, text) if len(rows) > 1 or titled else None
     if roles is not None:
         LOG.warning("row %d is taken for a title, not a flow: %r", rows[0][0], rows[0][1][0][:40])
         rows = [(row, _path_cells(cells, roles)) for row, cells in rows[1:] if cells != rows[0][1]]
