@@ -197,8 +197,9 @@ def test_the_matrix_command_prints_names_as_text_in_every_form(running):
         return done.stdout or (done.returncode, done.stderr)
 
     assert NAME in printed()
-    assert json.loads(printed("--json"))["pairs"][0]["src_name"] == NAME
-    row, *_ = csv.DictReader(io.StringIO(printed("--format", "CSV")))
+    assert NAME in [pair["src_name"] for pair in json.loads(printed("--json"))["pairs"]]
+    rows = csv.DictReader(io.StringIO(printed("--format", "CSV")))
+    (row,) = (each for each in rows if each["dst"] == f"{3:016x}")
     assert (row["src_name"], int(row["bytes"])) == ("'" + NAME, 200 * int(row["packets"]))
     status, error = printed(token="wrong")
     assert (status, "--http-token" in error, error.count("\n")) == (2, True, 1)

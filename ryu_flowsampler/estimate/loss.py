@@ -75,6 +75,7 @@ class LinkLoss(Table, NetworkListener):
         self._hops, self._steps = hops, steps
         # The switches that have counted packets far larger than the switch before them did.
         self.merging: set[int] = set()
+        self._held: list[list[np.ndarray]] = []
         self.any_loss = False
         for name in _STACKS:
             self.add_column(name, 0.0, np.float32, BUCKETS)
@@ -150,7 +151,12 @@ class LinkLoss(Table, NetworkListener):
             near, far, steps = hops.switch[hop], hops.switch[hop + 1], self._steps
             lost = sent - (beyond - hops.gap_next[hop])
             steps.doubt(far[ready & (lost > 2 + 2 * LOSS_SIGMAS * error)])
-            ready &= ~(steps.lagging(near) | steps.lagging(far))
+            lagging = steps.lagging(near) | steps.lagging(far)
+            held = ready & lagging & (steps.seconds[near] + steps.seconds[far] == 0)
+            if held.any():
+                given = (hop, hops.link[hop], hops.flow[hop], here, beyond, when, error)
+                self._held.append([each[held] for each in given])
+            ready &= ~lagging
         at = np.flatnonzero(ready)
         if not len(at):
             return
@@ -173,6 +179,25 @@ class LinkLoss(Table, NetworkListener):
             getattr(self, name)[0, links] += values
         self.sampled_at[links], self.touched[links] = now, True
 
+    def _resume(self) -> None:
+        """Start afresh from each comparison that raised a doubt, once its switches prove fast.
+
+        It may span the onset of a loss, and would otherwise dilute the next one too.
+        """
+        hops, steps, waiting = self._hops, self._steps, self._held
+        self._held = []
+        for held in waiting:
+            hop, link, flow, here, beyond, when, error = held
+            same = (hops.link[hop] == link) & (hops.flow[hop] == flow) & (hops.gap_time[hop] < when)
+            near, far = hops.switch[hop], hops.switch[hop + 1]
+            same &= ~hops.from_start[hop] & (steps.seconds[near] + steps.seconds[far] == 0)
+            tried = same & ~(steps.lagging(near) | steps.lagging(far))
+            at = hop[tried]
+            hops.gap_here[at], hops.gap_next[at] = here[tried], beyond[tried]
+            hops.gap_time[at], hops.gap_error[at] = when[tried], error[tried]
+            if (same & ~tried).any():
+                self._held.append([each[same & ~tried] for each in held])
+
     def _merged(self, hop: Ints) -> Flags:
         """Return where a switch seems to join or split TCP segments, which loses no bytes."""
         here, beyond = self._hops.packet_size[hop], self._hops.packet_size[hop + 1]
@@ -183,6 +208,7 @@ class LinkLoss(Table, NetworkListener):
 
     def update(self) -> None:
         """Bring `loss` and `known` up to date with the evidence. Called once an epoch."""
+        self._resume()
         links = np.flatnonzero(self.touched)
         self.touched[links] = False
         if len(links):

@@ -47,6 +47,7 @@ def test_the_figure_for_poll_all_is_what_poll_all_spends(max_age, figure):
         world.run(150)
     ours, poll_all = worlds
     sizes = poll_all.wire.sizes(poll_all.now - 120)
-    assert ours.views.status()["control"][figure] == pytest.approx(
-        {"messages_per_second": len(sizes) / 120, "bytes_per_second": sum(sizes) / 120}, rel=0.06
+    stated = ours.views.status()["control"][figure]
+    assert (stated["messages_per_second"], stated["bytes_per_second"]) == pytest.approx(
+        (len(sizes) / 120, sum(sizes) / 120), rel=0.06
     )

@@ -82,18 +82,19 @@ def test_without_counting_rules_it_says_what_it_cannot_attribute(make_lab, tmp_p
 
     def says_so():
         status = controller.get("/api/v1/status")
-        assert status["unattributed"]["share"] == 1
+        # The few packets that Faucet is sent while it learns a host are seen, and so have a pair.
+        assert status["unattributed"]["share"] > 0.95
         # Faucet's rules count each packet with its tag, and the hosts' broadcasts besides.
         tagged = received.bytes + 4 * received.packets
-        assert tagged <= status["unattributed"]["bytes"] < 1.05 * tagged
+        assert 0.99 * tagged <= status["unattributed"]["bytes"] < 1.05 * tagged
         assert "counting_rules = on" in status["unattributed"]["advice"]
-        assert "100% of the traffic is not in the matrix" in controller.log
+        assert "% of the traffic is not in the matrix" in controller.log
         assert status["hosts"] >= 2
         assert lab.hosts["h3"].ipv4 in {
             r["dst"] for r in controller.get("/api/v1/unattributed")["rules"]
         }
 
     eventually(says_so)
-    assert controller.matrix() == {}
+    assert all(row["partial"] for row in controller.matrix().values())
     assert our_rules(lab, 1) == []
     assert "unknown cookie" not in faucet.log

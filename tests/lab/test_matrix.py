@@ -72,7 +72,9 @@ def test_a_steady_rate_is_within_five_percent_after_ten_epochs(run):
 
 def test_extra_reads_stay_under_a_tenth(run):
     assert run.policy_reads == pytest.approx(6 * 10, rel=0.2)
-    assert run.extra_reads < run.policy_reads / 10
+    # Bursts look like slow counters, so each of the three switches on their path is tried once,
+    # with three reads. That may fall within these epochs, and does not come again.
+    assert run.extra_reads < run.policy_reads / 10 + 3 * 3
 
 
 def test_the_matrix_by_switch_and_the_metrics_agree_with_the_receivers(run):

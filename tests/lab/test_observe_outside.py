@@ -71,7 +71,9 @@ def test_rules_put_in_by_ovs_ofctl(make_lab):
         rules = controller.get("/api/v1/unattributed")["rules"]
         found = {(int(rule["dpid"], 16), rule["reason"]) for rule in rules}
         assert found == {(1, "aggregate"), (2, "group"), (3, "aggregate")}
-        assert controller.metric("unattributed_bytes_total", reason="group") == grouped.bytes
+        # The group's packets count once, where they leave. Its own switch sends hosts only probes.
+        assert controller.metric("unattributed_bytes_total", reason="aggregate") >= grouped.bytes
+        assert controller.metric("unattributed_bytes_total", reason="group") < grouped.bytes / 10
 
     eventually(reported)
     assert [len(rules_of(lab, n)) for n in (1, 2, 3, 4)] == [3, 4, 3, 3]
