@@ -28,6 +28,7 @@ from ryu_flowsampler.cli.demo_watch import Watch
 from ryu_flowsampler.config.devices import DeviceFile
 from ryu_flowsampler.config.settings import FIELDS, PREFIX, Settings, load, parse
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
+from ryu_flowsampler.sources.forward.retiring import DRAIN_SECONDS, NOTICE_SECONDS
 
 # The idle timeout is short, so that the final counts come soon after the traffic stops.
 _DEFAULTS = {"max_age": 10, "idle_timeout": 4}
@@ -165,6 +166,8 @@ def _demonstrate(
         wait_for(
             lambda: not controller.get("/api/v1/status")["flows"], "the flows to end", patience
         )
+        # A flow counts as ended a moment before its last rule reports its final count.
+        time.sleep(DRAIN_SECONDS + NOTICE_SECONDS)
         console.print(demo_view.summary(watch, controller.matrix(), traffic.received()))
 
 
