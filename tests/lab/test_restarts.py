@@ -48,7 +48,8 @@ def test_a_switch_that_comes_back_empty_carries_its_flows_again(lab, switch):
     # An emptied last switch takes its count with it. What it had delivered is worked out from the
     # latest reading, which lags by up to a step, and from the time of the disconnection, which is
     # seen up to a step late. No other switch knows better, so two steps' packets are in doubt.
-    assert_final_totals(controller, traffic.stop(), doubt=2 * 0.1 * 100 * (switch == "s3"))
+    # A reboot loses the counts since the last reading, which is a step of 0.5 s behind at most.
+    assert_final_totals(controller, traffic.stop(), doubt=(0.1 + 0.5) * 100 * (switch == "s3"))
 
 
 @pytest.mark.parametrize("switch", ["s2", "s3"])
