@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import networkx as nx
@@ -29,6 +30,8 @@ class Stream:
     dst_address: str | None = None  # for an address other than the receiver's usual one
     group: str | None = None  # an IPv4 or IPv6 group, or a broadcast address, that `dst` listens to
     listeners: tuple[str, ...] = ()  # further hosts that listen to the group
+    # Each packet's seconds from the start and its size, in order, in place of a rate and a size.
+    schedule: Sequence[tuple[float, int]] | None = None
 
     def __post_init__(self) -> None:
         for name, least, most in (

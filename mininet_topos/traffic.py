@@ -8,6 +8,7 @@ import selectors
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ class _Channel:
         self.sent = Count()
         self._headers = 14 + (40 if stream.ipv6 else 20) + 8
         self._rng = rng
+        self._scheduled, self._elapsed = deque(stream.schedule or ()), 0.0
         # The schedule is kept in bursts, not seconds, so a change of rate acts at once.
         self._until_next = 0.0 if stream.count else rng.random()
         family = socket.AF_INET6 if stream.ipv6 else socket.AF_INET
@@ -77,24 +79,31 @@ class _Channel:
 
     @property
     def finished(self) -> bool:
+        if self.stream.schedule is not None:
+            return not self._scheduled
         return self.stream.count is not None and self.sent.packets >= self.stream.count
 
     def advance(self, seconds: float) -> None:
         stream = self.stream
+        if stream.schedule is not None:
+            self._elapsed += seconds
+            while self._scheduled and self._scheduled[0][0] <= self._elapsed:
+                self._send(self._scheduled.popleft()[1])
+            return
         self._until_next -= seconds * stream.rate / stream.burst
         while self._until_next < 0:
             self._until_next += self._rng.expovariate(1) if stream.poisson else 1
             for _ in range(stream.burst):
-                self._send()
+                self._send(stream.size)
 
-    def _send(self) -> None:
-        if self.finished:
+    def _send(self, size: int) -> None:
+        if self.stream.schedule is None and self.finished:
             return
         try:
-            self.sender.sendto(bytes(self.stream.size - self._headers), self._target)
+            self.sender.sendto(bytes(size - self._headers), self._target)
         except OSError:
             return  # the host's link is down or its queue is full, so nothing left it
-        self.sent = Count(self.sent.packets + 1, self.sent.bytes + self.stream.size)
+        self.sent = Count(self.sent.packets + 1, self.sent.bytes + size)
 
     def drain(self, name: str) -> None:
         packets, total = self.heard[name]
@@ -149,7 +158,7 @@ class Traffic:
 
     @property
     def finished(self) -> bool:
-        """Whether every stream has sent its `count`."""
+        """Whether every stream has sent its `count` or its `schedule`."""
         return all(channel.finished for channel in self._channels)
 
     def stop(self) -> dict[Pair, Count]:

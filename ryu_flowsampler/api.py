@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import ipaddress
 import operator
-import re
 import threading
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from ryu_flowsampler.base.addresses import mac_text
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.export.views import Views
@@ -54,9 +54,9 @@ _controller = _Controller()
 
 
 def matrix(by: str = "host") -> dict[tuple[str, str], Traffic]:
-    """Return the matrix by source and destination: addresses, or with `by="switch"` dpids."""
-    if by not in ("host", "switch"):
-        raise InputError(f"by must be host or switch, not {by!r}")
+    """Return the matrix by source and destination: addresses, or dpids or groups with `by`."""
+    if by not in ("host", "switch", "group"):
+        raise InputError(f"by must be host or switch or group, not {by!r}")
     rows = _controller.views.matrix(Query(by=by, limit=None)).rows if _controller.views else ()
     return {(row["src"], row["dst"]): Traffic._make(map(row.get, Traffic._fields)) for row in rows}
 
@@ -99,8 +99,8 @@ def _whole(value: int, what: str, least: int, most: int) -> int:
 
 def _address(given: str) -> bytes:
     text = str(given).strip()
-    if re.fullmatch(r"[0-9a-fA-F]{2}([:-][0-9a-fA-F]{2}){5}", text):
-        return bytes.fromhex(re.sub("[:-]", "", text))
+    if mac := mac_text(text):
+        return bytes.fromhex(mac.replace(":", ""))
     try:
         return ipaddress.ip_address(text).packed
     except ValueError:

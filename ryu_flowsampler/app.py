@@ -14,7 +14,6 @@ from ryu_flowsampler import api
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.config import settings
-from ryu_flowsampler.config.devices import DeviceFile
 from ryu_flowsampler.export.http import HttpServer
 from ryu_flowsampler.monitor.monitor import Monitor
 from ryu_flowsampler.monitor.snapshot import Snapshots
@@ -24,12 +23,11 @@ from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.runtime import datapaths, framework, memory
 from ryu_flowsampler.runtime.loop import Loop
 from ryu_flowsampler.runtime.mode import choose_mode
+from ryu_flowsampler.runtime.recording import Recording
+from ryu_flowsampler.runtime.watching import Watching
 
 handler = framework.load("controller.handler")
 ofp_event = framework.load("controller.ofp_event")
-
-# Switches back off for up to 8 s between attempts to connect.
-UNMATCHED_SECONDS = 10.0
 
 
 class FlowSampler(framework.app_class()):  # type: ignore[misc]
@@ -58,12 +56,12 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         mode, self._why = choose_mode(chosen.mode, others, framework.NAME)
         secret, now = secrets.token_bytes(32), time.monotonic()
         monitor = Monitor(chosen, policy, secret, now, mode, self._shared)
-        self._devices = DeviceFile(chosen.devices) if chosen.devices else None
-        if self._devices is not None:
-            monitor.sampler.set_devices(self._devices.devices)
-        self._check_rows_at: float | None = monitor.started_at + UNMATCHED_SECONDS
-        self._loop = Loop(monitor, self._watch_devices)
-        self._http = HttpServer(chosen, Snapshots(monitor, self._loop.lock, time.monotonic))
+        self._loop = Loop(monitor, Watching(monitor).each_second)
+        snapshots = Snapshots(monitor, self._loop.lock, time.monotonic)
+        self._recording = None
+        if chosen.history:
+            self._recording = Recording(Path(chosen.history), monitor, snapshots, self._loop.lock)
+        self._http = HttpServer(chosen, snapshots, framework.off_loop)
         api._controller.attach(self._http.views, self._loop.announce)
 
     def _others(self) -> list[type]:
@@ -84,15 +82,23 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         if framework.GREEN or threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: self._loop.stop())
+        about = f"the controller started in {monitor.mode} mode, with {monitor.settings.policy}"
+        monitor.events.add("controller_started", "", about, monitor.started_at)
+        if self._recording:
+            self._recording.start()
         self._http.start()
         return framework.hub.spawn(self._run, framework.hub.getcurrent())
 
     def _run(self, main_thread: Any) -> None:
         self._loop.run()
-        cleaned = self._loop.monitor.settings.on_stop == "clean"
-        LOG.info(
-            "stopped; %s", "our rules are removed" if cleaned else "the switches keep their rules"
-        )
+        if self._recording:
+            self._recording.close()
+        chosen, outcome = self._loop.monitor.settings, "the switches keep their rules"
+        if chosen.on_stop == "clean":
+            outcome = "our rules are removed"
+        elif chosen.counting_rules == "on":
+            outcome = "the counting rules are removed"
+        LOG.info("stopped; %s", outcome)
         framework.interrupt(main_thread)
 
     def close(self) -> None:
@@ -104,20 +110,3 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         self._loop.attach(event.datapath.socket.channel, event.datapath.id)
         if not self._shared:
             event.datapath.socket.dismiss()
-
-    def _watch_devices(self, now: float) -> None:
-        monitor, devices = self._loop.monitor, self._devices
-        if devices is None:
-            return
-        if devices.refresh():
-            monitor.sampler.set_devices(devices.devices)
-            self._check_rows_at = max(now, monitor.started_at + UNMATCHED_SECONDS)
-        monitor.devices_ok = devices.ok
-        switches = monitor.network.switches
-        if switches and self._check_rows_at is not None and now >= self._check_rows_at:
-            self._check_rows_at = None
-            if rows := devices.unmatched(switches):
-                more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
-                LOG.warning(
-                    "in the devices file, no switch matches %s%s", ", ".join(rows[:10]), more
-                )

@@ -200,6 +200,10 @@ def traffic_matrix() -> dict[str, list]:
     packets = f"sum({rate('traffic_packets_total')})"
     joined = f"src_dst:flowsampler_traffic_bytes:rate1m{{{JOB}}}"
     loss = gauge("link_loss_ratio")
+
+    def worst_links(metric: str) -> dict[str, str]:
+        return {"{{from}}:{{src_port}} → {{to}}": with_end_names(f"topk({TOP}, {metric})", metric)}
+
     age = gauge("matrix_age_seconds")
     flows = {
         kind: f"sum({gauge(f'{kind}_flows')})" for kind in ("active", "deferred", "unreadable")
@@ -229,8 +233,20 @@ def traffic_matrix() -> dict[str, list]:
                 "Link loss",
                 f"The share of packets lost, on the {TOP} worst links.",
                 "percentunit",
-                {"{{from}}:{{src_port}} → {{to}}": with_end_names(f"topk({TOP}, {loss})", loss)},
+                worst_links(loss),
             ),
+            graph(
+                "Link delay",
+                f"One way, on the {TOP} slowest links.",
+                "s",
+                worst_links(gauge("link_delay_seconds")),
+            ),
+            graph(
+                "Link utilisation",
+                f"Traffic over the port's speed, on the {TOP} fullest links.",
+                "percentunit",
+                worst_links(gauge("link_utilisation_ratio")),
+            ).no_value("No switch gives its ports' speeds"),
         ],
         "Freshness": [
             graph(

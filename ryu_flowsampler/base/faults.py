@@ -26,6 +26,7 @@ FAULTS = (
     "unknown_dpid",
     "unlocated_packet",
     "policy_error",
+    "history_error",
     "internal_error",
 )
 CAPS = {
@@ -47,11 +48,15 @@ class FaultCounters:
         self.caps = dict.fromkeys(CAPS, 0)
         self._hit_at: dict[str, float] = {}
         self._logged_at: dict[str, float] = {}
+        # The latest message of each kind.
+        self.messages: dict[str, str] = {}
 
     def add(self, kind: str, now: float, message: str = "", count: int = 1) -> None:
         self.counts[kind] += count
-        if message and count and self.may_log(kind, now):
-            LOG.warning("%s", message)
+        if message and count:
+            self.messages[kind] = message
+            if self.may_log(kind, now):
+                LOG.warning("%s", message)
 
     def bug(self, now: float) -> None:
         """Count and log the exception that is being handled."""

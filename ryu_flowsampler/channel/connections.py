@@ -11,6 +11,7 @@ from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Channel, Switch
+from ryu_flowsampler.model.timing import LeastTime
 from ryu_flowsampler.openflow import messages, wire
 
 # A connection has this long to prove that it is alive, when another claims its dpid.
@@ -46,6 +47,7 @@ class Connections:
             switch.account.absorb(channel.account)
             channel.account = switch.account
             switch.changed_at, switch.responsive = now, True
+            switch.echo_times = LeastTime()
             switch.installs.reset()
             switch.installs.table = self._settings.table
             LOG.info("switch %s connected from %s", switch.label, channel.peer)
@@ -92,6 +94,8 @@ class Connections:
         sent = _STAMP.unpack(reply)[0] if len(reply) == _STAMP.size else switch.echo_sent_at
         if switch.echoed_at <= sent <= now:
             switch.echoed_at = sent
+            if channel := switch.channel:
+                switch.echo_times.add(sent, now - channel.left_at(sent), channel.waited, now)
             # Queues only ever add delay, so a short time is believed sooner than a long one.
             taken, known = now - sent, switch.round_trip
             weight = 0.5 if taken < known else 0.1
@@ -102,6 +106,8 @@ class Connections:
             switch.own_name = printable(state.name)
         if state.number <= wire.PORT_MAX or state.number == wire.PORT_LOCAL:
             self._network.set_port(switch, state.number, state.up, now)
+            if state.up:
+                switch.ports[state.number].speed = state.speed
 
     def tick(self, now: float) -> None:
         for channel in list(self._duplicates):

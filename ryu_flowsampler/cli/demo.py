@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import contextlib
 import math
-import os
-import signal
+import shlex
 import subprocess
-import sys
+import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import networkx as nx
 from rich.console import Console
@@ -17,18 +18,16 @@ from rich.live import Live
 
 from mininet_topos import graphs, streams
 from mininet_topos.controller import Controller
-from mininet_topos.lab import QUIET_KEEP_ALIVE, Lab
+from mininet_topos.lab import Lab
 from mininet_topos.relay import LOOPBACK
 from mininet_topos.sandbox import PRIVATE, LabError
 from mininet_topos.waiting import wait_for
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
-from ryu_flowsampler.cli import demo_view, doctor
+from ryu_flowsampler.cli import demo_view, doctor, lab_runs
 from ryu_flowsampler.cli.demo_watch import Watch
-from ryu_flowsampler.config.devices import DeviceFile
-from ryu_flowsampler.config.settings import FIELDS, PREFIX, Settings, load, parse
-from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
-from ryu_flowsampler.sources.forward.retiring import DRAIN_SECONDS, NOTICE_SECONDS
+from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.policies.registry import make_policy
 
 # The idle timeout is short, so that the final counts come soon after the traffic stops.
 _DEFAULTS = {"max_age": 10, "idle_timeout": 4}
@@ -42,9 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--topo",
         default="mesh,12",
         metavar="NAME[,ARG...]",
-        help=f"{', '.join(graphs.GENERATORS | graphs.MININET)}, with arguments as for mn, "
-        "such as grid,3,4 or topohub,sndlib/geant; or a GraphML, GML or edge-list file "
-        "(default: %(default)s)",
+        help=f"{lab_runs.TOPO_HELP} (default: %(default)s)",
     )
     parser.add_argument(
         "--duration",
@@ -55,56 +52,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prometheus", action="store_true", help="also start Prometheus, scraping the controller"
     )
-    group = parser.add_argument_group("settings", f"Each may also be given as {PREFIX}NAME.")
-    for name, spec in FIELDS.items():
-        default = f" (default: {_DEFAULTS[name]})" if name in _DEFAULTS else ""
-        about = spec.metadata["about"] + default
-        if name == "policy":
-            about = f"{', '.join(POLICY_NAMES)}, or package.module:Class (default: {spec.default})"
-        group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUE", help=about)
-    parser.set_defaults(policy=os.environ.get(f"{PREFIX}POLICY", Settings.policy))
+    lab_runs.add_settings(parser, _DEFAULTS)
 
 
 def run(args: argparse.Namespace) -> int:
     duration = _duration(args.duration)
-    chosen, texts = _settings(args)
+    chosen, texts = lab_runs.settings(args, _DEFAULTS)
     graph = graphs.parse(args.topo)
-    # Bad input should not have to wait for the network.
     make_policy(chosen.policy)
-    if chosen.devices:
-        DeviceFile(chosen.devices)
-    _check_machine(args.prometheus)
+    if args.prometheus and not _PROMETHEUS_CONFIG.exists():
+        raise InputError("--prometheus needs the deploy folder: run scripts/demo in a clone")
+    lab_runs.check_machine(
+        "the demo", [doctor.tools("prometheus", "prometheus")] if args.prometheus else []
+    )
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 100
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        _demonstrate(console, graph, chosen, texts, duration, args.prometheus)
-    except (LabError, TimeoutError, ConnectionResetError) as error:
-        lines = f"flowsampler: the demo failed: {error}".splitlines()
-        print(*map(printable, lines), sep="\n", file=sys.stderr)
-        return 1
-    return 0
-
-
-def _settings(args: argparse.Namespace) -> tuple[Settings, dict[str, str]]:
-    """Return the settings from the flags and the environment, and their text for the controller."""
-    given = {
-        key.upper(): text for key, text in os.environ.items() if key.upper().startswith(PREFIX)
-    }
-    for name in FIELDS:
-        if (text := getattr(args, name)) is not None:
-            parse(name, text, f"in --{name.replace('_', '-')}")
-            given[PREFIX + name.upper()] = text
-    epoch = load([], given).epoch
-    defaults = {**_DEFAULTS, "max_age": max(_DEFAULTS["max_age"], epoch)}
-    given = {PREFIX + name.upper(): str(value) for name, value in defaults.items()} | given
-    chosen = load([], given)
-    if chosen.mode == "observe":
-        raise InputError("the demo has nothing else that forwards, so its mode cannot be observe")
-    # Inside the lab it has the usual address. The setting's port is the one that is opened outside.
-    given.pop(PREFIX + "HTTP", None)
-    return chosen, {key[len(PREFIX) :]: text for key, text in given.items()}
+    action = partial(_demonstrate, console, graph, chosen, texts, duration, args.prometheus)
+    return lab_runs.guarded("the demo", action)
 
 
 def _duration(text: str) -> float:
@@ -112,19 +77,6 @@ def _duration(text: str) -> float:
         if (seconds := float(text)) == 0 or seconds >= 2:
             return seconds or math.inf
     raise InputError(f"--duration is {text!r}: it must be 2 seconds or more, or 0 for no end")
-
-
-def _check_machine(prometheus: bool) -> None:
-    findings = doctor.lab_findings()
-    if prometheus:
-        findings.append(doctor.tools("prometheus", "prometheus"))
-        if not _PROMETHEUS_CONFIG.exists():
-            raise InputError("--prometheus needs the deploy folder: run scripts/demo in a clone")
-    for text, remedy in findings:
-        if remedy:
-            raise InputError(f"the demo cannot run: {text}; to mend it: {remedy}")
-    if os.geteuid() != 0:
-        raise InputError("the demo needs root, to make network namespaces: run it with sudo")
 
 
 def _demonstrate(
@@ -140,12 +92,11 @@ def _demonstrate(
     console.print(f"Starting Open vSwitch and Mininet: {printable(graph.name)} ({size})")
     with Lab(graph) as lab:
         console.print(f"Starting the controller with the policy {printable(policy)}")
-        controller = lab.controller(
-            [sys.executable, "-m", "ryu_flowsampler", "run"],
-            texts,
-            keep_alive=QUIET_KEEP_ALIVE,
-            page_port=chosen.http[1],
-        ).wait_for_links()
+        folder = Path(tempfile.mkdtemp(prefix="flowsampler-demo-"))
+        history = Path(chosen.history or folder / "history.sqlite").absolute()
+        hosts = chosen.hosts or lab_runs.write_hosts(lab, folder / "hosts.csv")
+        texts = {**texts, "HISTORY": str(history), "HOSTS": hosts}
+        controller = lab_runs.start_controller(lab, texts, chosen.http[1])
         addresses = {"Live page": f"{controller.url}/"}
         if prometheus:
             addresses["Prometheus"] = f"{_start_prometheus(lab)}/"
@@ -162,13 +113,13 @@ def _demonstrate(
 
         console.print("Stopping the traffic, and waiting for the switches' final counts")
         traffic.stop()
-        patience = 30 + chosen.idle_timeout + chosen.longest_interval
-        wait_for(
-            lambda: not controller.get("/api/v1/status")["flows"], "the flows to end", patience
-        )
-        # A flow counts as ended a moment before its last rule reports its final count.
-        time.sleep(DRAIN_SECONDS + NOTICE_SECONDS)
+        lab_runs.await_final_counts(controller, chosen)
         console.print(demo_view.summary(watch, controller.matrix(), traffic.received()))
+        controller.stop()
+    lab_runs.hand_over(folder, *folder.iterdir(), history)
+    place = printable(str(history))
+    console.print(f"\nThe history is in {place}", soft_wrap=True)
+    console.print(f"To get it out: flowsampler export {shlex.quote(place)}", soft_wrap=True)
 
 
 def _start_prometheus(lab: Lab) -> str:

@@ -18,6 +18,8 @@ COMMANDS = {
     "run": "run the controller, on Ryu if it is installed and otherwise on os-ken",
     "demo": "watch a traffic matrix build up on a Mininet network",
     "matrix": "print the running controller's traffic matrix",
+    "export": "write a history file out as CSV, NumPy matrices or SNDlib demands",
+    "compare": "run the same traffic on Mininet under several policies, and compare them",
     "doctor": "say what is missing on this machine, and how to mend it",
     "simulate": "run policies on one path or on a whole network, without switches",
     "reproduce": "redraw the paper's figures",

@@ -25,7 +25,7 @@ from ryu_flowsampler.export.query import MAX_LIMIT
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--by", choices=("host", "switch"), default="host", type=str.lower)
+    parser.add_argument("--by", choices=("host", "switch", "group"), default="host", type=str.lower)
     parser.add_argument(
         "--format", choices=("table", "csv", "json"), default="table", type=str.lower
     )
@@ -112,7 +112,7 @@ def _table(pairs: list[dict[str, Any]]) -> Table:
     for title in ("bytes", "packets", "rate", "age"):
         table.add_column(title, justify="right", no_wrap=True)
     for pair in pairs:
-        ends = (Text(printable(pair.get(f"{end}_name", pair[end]))) for end in ("src", "dst"))
+        ends = (Text(printable(pair.get(f"{end}_name") or pair[end])) for end in ("src", "dst"))
         rate, age = pair["bytes_per_second"], pair["age_seconds"]
         table.add_row(
             *ends,

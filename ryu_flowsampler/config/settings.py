@@ -117,6 +117,11 @@ class Settings:
     counter_cap: int = _setting(10, _number(1, 1000, whole=True), "the counter cap of optimal")
     slack: float = _setting(0.1, _number(0, 100), "load that balanced may trade for accuracy")
     devices: str | None = _setting(None, str, "CSV of names, capacities, budgets and accuracies")
+    hosts: str | None = _setting(None, str, "CSV of hosts' addresses, names and groups")
+    history: str | None = _setting(None, str, "SQLite file for the history, made if missing")
+    history_size: int = _setting(
+        1000, _number(1, 10_000_000, whole=True), "most megabytes that the history takes"
+    )
     mode: str = _setting("auto", _choice("auto", "forward", "observe"), "forward, observe or auto")
     table: int = _setting(0, _number(0, 254, whole=True), "the table for forward mode's rules")
     on_stop: str = _setting("keep", _choice("keep", "clean"), "keep or clean our rules at a stop")
@@ -200,9 +205,10 @@ def read(path: str | Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for name, text in _section(path).items():
         values.update(parse(name, text, f"in {path}"))
-    devices = values.get("devices")
-    if devices and not os.path.exists(devices) and os.path.exists(Path(path).parent / devices):
-        values["devices"] = str(Path(path).parent / devices)
+    for name in ("devices", "hosts", "history"):
+        file = values.get(name)
+        if file and not os.path.exists(file) and os.path.exists(Path(path).parent / file):
+            values[name] = str(Path(path).parent / file)
     return values
 
 

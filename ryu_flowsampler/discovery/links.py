@@ -79,7 +79,7 @@ class Discovery:
         if not hearing.believed and not self._weigh(hearing, source, port, probe, now):
             return False
         hearing.plain |= plain
-        self.prober.heard(source, port, now - probe.sent, now)
+        self.prober.heard(source, port, probe.sent, now)
 
         back = self.prober.states[port].heard.get(source)
         if hearing.believed and back is not None and back.believed:

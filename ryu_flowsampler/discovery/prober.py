@@ -15,6 +15,7 @@ from weakref import WeakSet
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.discovery.alone import Alone
 from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.model.network import Network, NetworkListener
@@ -98,6 +99,7 @@ class Prober(NetworkListener):
         # Ports whose probe is on its way, and those that are being probed again and again.
         self._awaited: dict[Port, PortState] = {}
         self._urgent: dict[Port, PortState] = {}
+        self._alone = Alone(self._send_unless_busy, connections.echo)
         self._rounds = 0
         self._round_due = self._retry_due = -math.inf
         network.subscribe(self)
@@ -142,9 +144,9 @@ class Prober(NetworkListener):
             self.send(port, now)
             self._urgent[port] = state
 
-    def heard(self, source: Port, port: Port, seconds: float, now: float) -> None:
-        """Take note that a probe from `source` has come back from `port`, after so long."""
-        state = self.states[source]
+    def heard(self, source: Port, port: Port, sent: float, now: float) -> None:
+        """Take note that a probe from `source` has come back from `port`."""
+        state, seconds = self.states[source], now - sent
         hearing = state.heard[port]
         hearing.at = now
         # Queues only ever add delay, so a short time is believed sooner than a long one.
@@ -152,6 +154,8 @@ class Prober(NetworkListener):
         if link := source.links.get(port):
             self._evidence.proved_at[link.index] = now
             self._note_delay(link, hearing)
+            if (out := source.switch.channel) and (back := port.switch.channel):
+                link.probe_times.add(sent, now - out.left_at(sent), back.waited, now)
         if not state.unheard():
             self._rest(source)
 
@@ -189,6 +193,8 @@ class Prober(NetworkListener):
         if now >= self._round_due + (-slack if epoch_begins else slack):
             self._round_due = now + self._round_seconds
             self._round(now)
+        elif not epoch_begins:
+            self._alone.tick(now)
         if now >= self._retry_due:
             self._retry_due = now + RETRY_SECONDS
             self._probe_doubted(now)
@@ -199,20 +205,27 @@ class Prober(NetworkListener):
         self._rounds += 1
         for_hosts = BACKED_OFF_HOST_ROUNDS if self._backs_off else HOST_PORT_ROUNDS
         for switch in self._network.switches.values():
-            if self._needs_echo(switch, now):
+            due = self._needs_echo(switch, now)
+            if not self._alone.takes_echo(switch, due) and due:
                 self._echo(switch, now)
         for port, state in self.states.items():
             unclaimed = port.host_heard_at < port.up_since
             may_be_link = state.heard or port.border or state.former_peers or unclaimed
             if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
+            put_off = self._alone.takes_probe(port)
             if self._backs_off:
                 recently = now - state.interval * ROUND_SECONDS / 2
                 state.interval = min(2 * state.interval, MOST_ROUNDS)
                 if port.link and self._evidence.proved_at[port.link.index] > recently:
                     continue
-            if port.switch.responsive and port not in self._urgent:
-                self.send(port, now)
+            if not put_off:
+                self._send_unless_busy(port, now)
+
+    def _send_unless_busy(self, port: Port, now: float) -> bool:
+        if may := port.switch.responsive and port in self.states and port not in self._urgent:
+            self.send(port, now)
+        return may
 
     def _needs_echo(self, switch: Switch, now: float) -> bool:
         if switch.channel is None or not self._backs_off:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Matrix:
         self._columns = {self.by_host: "host_pair", self.by_edge: "edge_pair"}
         if settings.domain:
             self._columns |= {self.inbound: "inbound_pair", self._outbound: "outbound_pair"}
+        self.on_settle: Callable[[Ints, float], None] | None = None
 
     def add(self, flow: Flow, now: float) -> None:
         for (pairs, name), key in zip(self._columns.items(), _keys(flow.ends)):
@@ -58,6 +60,8 @@ class Matrix:
     def settle(self, rows: Ints, now: float) -> None:
         """Move these flows' totals into their pairs for good."""
         flows, counted = self._flows, self._flows.counted[rows]
+        if self.on_settle:
+            self.on_settle(rows, now)
         for pairs, name in self._columns.items():
             pair = getattr(flows, name)[rows]
             for unit in UNITS:
@@ -96,7 +100,7 @@ class Matrix:
     def cells(self, pairs: Pairs, rates: Floats, unreadable: Ints, now: float) -> Cells:
         """Sum the flows into `pairs`. `rates` has one value for each row of the flow table."""
         flows, size = self._flows, pairs.size
-        pair, active = self._pair_of_flows(pairs), flows.active_rows()
+        pair, active = self.pair_of_flows(pairs), flows.active_rows()
         stalest = np.full(size, np.inf)
         order = active[np.argsort(-flows.time[active])]
         stalest[pair[order]] = flows.time[order]
@@ -127,6 +131,11 @@ class Matrix:
             totals = self._sum(pairs, pairs.settled - pairs.inherited, live)
             pairs.advance_counters(totals, settings.max_series, now)
 
+    def since_start(self, pairs: Pairs) -> Floats:
+        """Return the pairs' totals, without what adopted rules already held."""
+        flows = self._flows
+        return self._sum(pairs, pairs.settled - pairs.inherited, flows.total - flows.inherited)
+
     def _safe_totals(self, now: float) -> Floats:
         """Return the flows' totals, less whatever may yet have to be taken back."""
         flows, hops, safe = self._flows, self._flows.hops, self._flows.total.copy()
@@ -155,12 +164,12 @@ class Matrix:
         return list(latest.values())[-limit:]
 
     def _sum(self, pairs: Pairs, settled: Floats, live: Floats) -> Floats:
-        pair = self._pair_of_flows(pairs)
+        pair = self.pair_of_flows(pairs)
         live = live[:, : len(pair)] * self._flows.counted[: len(pair)]
         sums = [np.bincount(pair, live[unit], pairs.size) for unit in UNITS]
         return settled[:, : pairs.size] + sums
 
-    def _pair_of_flows(self, pairs: Pairs) -> Ints:
+    def pair_of_flows(self, pairs: Pairs) -> Ints:
         return getattr(self._flows, self._columns[pairs])[: self._flows.size]
 
 

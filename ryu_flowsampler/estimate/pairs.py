@@ -51,6 +51,9 @@ class Pairs(Table):
         self._rows: dict[Key, int] = {}
         self._spill_rows: dict[Key, int] = {}
         self._forwarded: deque[tuple[float, dict[int, int]]] = deque(maxlen=SLICES + 1)
+        # The history must hear of a pair before its row is given to another.
+        self.on_merge: Callable[[int, int], None] | None = None
+        self.on_drop: Callable[[Ints], None] | None = None
         # A free row of the flow table points to row 0, so there must be one.
         self._spill_row(OTHER)
 
@@ -110,11 +113,16 @@ class Pairs(Table):
         row = self.row(new, now)
         for values in (self.settled, self.inherited, self.flows):
             values[..., row] += values[..., source]
+            values[..., source] = 0
+        if self.on_merge:
+            self.on_merge(source, row)
         self.settled_at[row] = max(self.settled_at[row], self.settled_at[source])
         self._drop(np.array([source]))
         return source, row
 
     def _drop(self, rows: Ints) -> None:
+        if self.on_drop and len(rows):
+            self.on_drop(rows)
         self.release_all(rows, np.ones_like(rows))
         dropped = set(rows.tolist())
         for row in dropped:

@@ -3,39 +3,63 @@
 from __future__ import annotations
 
 import ipaddress
-import re
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
-from ryu_flowsampler.base.addresses import Addresses
+from ryu_flowsampler.base.addresses import Addresses, mac_text
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.names import UNGROUPED, Names
 from ryu_flowsampler.base.text import dpid_text
-from ryu_flowsampler.config.devices import parse_dpid
+from ryu_flowsampler.config.devices import parse_switch
+
+# Whether an end of a pair or a link, in this VLAN or 0, is wanted.
+Test = Callable[[str, int], bool]
 
 
-def hosts(parameter: str, text: str) -> Container[str]:
-    """Return the hosts that an address or a prefix stands for, however it is written."""
-    if re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", text):
-        return {text.replace("-", ":")}
-    if text == "other":
-        return {text}
+def hosts(parameter: str, text: str, names: Names) -> Test:
+    """Select by an address or a prefix, however it is written, or by a name or a group."""
     try:
         network = ipaddress.ip_network(text, strict=False)
     except ValueError:
+        if mac := mac_text(text):
+            return _among({mac})
+        if text == UNGROUPED or names.knows(text):
+            return cache(lambda *host: text.casefold() in _words(names, *host))
+        if text == "other":
+            return _among({text})
         raise InputError(
-            f"{parameter} is {text[:60]!r}, which is no host: give an IP address, a prefix or a "
-            "MAC, or add by=switch for a switch"
+            f"{parameter} is {text[:60]!r}, which is no host: give an IP address, a prefix, a "
+            "MAC, a name or a group, or add by=switch for a switch"
         ) from None
     one = network.num_addresses == 1
-    return Addresses([text.split("/")[0], str(network[0])] if one else [str(network)])
+    addresses = Addresses([text.split("/")[0], str(network[0])] if one else [str(network)])
+    return cache(lambda address, _: address in addresses)
 
 
-def switches(parameter: str, text: str, names: Mapping[str, str]) -> Container[str]:
-    """Return the switches that a name or a dpid stands for. `names` has the known ones by dpid."""
+def groups(parameter: str, text: str, names: Names) -> Test:
+    """Select the hosts of a group."""
+    known = {UNGROUPED, *(row.group.casefold() for row in names.rows.values() if row.group)}
+    if text.casefold() not in known:
+        raise InputError(f"{parameter} is {text[:60]!r}, which is no group of the hosts file")
+    return cache(lambda *host: names.group_of(*host).casefold() == text.casefold())
+
+
+def switches(parameter: str, text: str, names: Mapping[str, str]) -> Test:
+    """Select by a name or a dpid. `names` has the known switches by dpid."""
     if named := {dpid for dpid, name in names.items() if name.lower() == text}:
-        return named
-    dpid = parse_dpid(text.removeprefix("s"))
+        return _among(named)
+    dpid = parse_switch(text)
     if dpid is not None:
-        return {dpid_text(dpid)}
+        return _among({dpid_text(dpid)})
     if text == "other" or text.startswith("domain:"):
-        return {text}
+        return _among({text})
     raise InputError(f"{parameter} is {text[:60]!r}, which is no switch's name or dpid")
+
+
+def _among(ends: set[str]) -> Test:
+    return lambda end, _: end.lower() in ends
+
+
+def _words(names: Names, address: str, vlan: int) -> tuple[str, str]:
+    name, group, _ = names.of(address, vlan)
+    return (name or "").casefold(), (group or UNGROUPED).casefold()

@@ -6,11 +6,12 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 ROWS_A_PIECE = 250
 _FIGURES = ("bytes", "packets", "bytes_per_second", "age_seconds", "flows", "unreadable")
+NAME_COLUMNS = ("src_name", "dst_name", "src_group", "dst_group")
 _LATER = ("partial", "bits_per_second")
 
 
@@ -29,8 +30,9 @@ def as_json(head: dict[str, Any], name: str, rows: Iterable[dict[str, Any]]) -> 
 
 
 def matrix_columns(by: str) -> tuple[str, ...]:
-    ends = ("src", "dst", *(("src_name", "dst_name") if by == "switch" else ()))
-    return (*ends, *_FIGURES, *(() if by == "switch" else ("vlan",)), *_LATER)
+    if by == "host":
+        return ("src", "dst", *_FIGURES, "vlan", *_LATER, *NAME_COLUMNS)
+    return ("src", "dst", *(NAME_COLUMNS[:2] if by == "switch" else ()), *_FIGURES, *_LATER)
 
 
 def matrix_csv(rows: Iterable[dict[str, Any]], by: str) -> Iterator[str]:
@@ -39,12 +41,11 @@ def matrix_csv(rows: Iterable[dict[str, Any]], by: str) -> Iterator[str]:
 
 def as_csv(rows: Iterable[dict[str, Any]], columns: Sequence[str] = ()) -> Iterator[str]:
     """Yield a header and the rows. Without `columns`, they are the first row's fields."""
-    if columns:
+    rest = iter(rows)
+    first = list(islice(rest, 1))
+    if columns := columns or [name for row in first for name in row]:
         yield ",".join(columns) + "\r\n"
-    for piece in _pieces(rows):
-        if not columns:
-            columns = list(piece[0])
-            yield ",".join(columns) + "\r\n"
+    for piece in _pieces(chain(first, rest)):
         text = io.StringIO()
         csv.writer(text).writerows([_inert(row.get(name)) for name in columns] for row in piece)
         yield text.getvalue()

@@ -7,7 +7,7 @@ import json
 import socket
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -22,8 +22,10 @@ from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export import formats
 from ryu_flowsampler.export.access import Access
 from ryu_flowsampler.export.metrics import Collector
+from ryu_flowsampler.export.past import NoHistoryError, Past
 from ryu_flowsampler.export.query import parse_query
 from ryu_flowsampler.export.views import Views
+from ryu_flowsampler.history.file import HistoryError
 from ryu_flowsampler.monitor.snapshot import Snapshots
 
 MAX_CLIENTS, CLIENT_SECONDS = 256, 10.0
@@ -36,7 +38,8 @@ _TYPES = {
     ".css": "text/css",
     ".svg": "image/svg+xml",
 }
-_LISTS = ("matrix", "flows", "switches", "ledger", "links", "unattributed")
+_LISTS = ("matrix", "flows", "switches", "ledger", "links", "hosts", "unattributed")
+_PAST = ("history", "events")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
@@ -47,7 +50,9 @@ _HEADERS = {
 class HttpServer:
     """Accepts clients, and holds what their handlers serve."""
 
-    def __init__(self, settings: Settings, snapshots: Snapshots) -> None:
+    def __init__(
+        self, settings: Settings, snapshots: Snapshots, off_loop: Callable[..., Any]
+    ) -> None:
         host, port = settings.http
         self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
         try:
@@ -59,6 +64,7 @@ class HttpServer:
             ) from None
         self.snapshots, self.access = snapshots, Access(settings, self._socket.getsockname()[0])
         self.views, self.collector = Views(snapshots), Collector(snapshots)
+        self.past = Past(snapshots, settings.history, off_loop)
         self.page = {
             f"/page/{each.name}": each for each in _PAGE.glob("*") if each.suffix in _TYPES
         }
@@ -108,6 +114,10 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         try:
             self._route(*urlsplit(self.path)[2:4])
+        except NoHistoryError as error:
+            self.send_error(HTTPStatus.NOT_FOUND, str(error))
+        except HistoryError as error:
+            self.send_error(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
         except ValueError as error:
             self.send_error(HTTPStatus.BAD_REQUEST, str(error))
 
@@ -131,14 +141,14 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(_METRICS, [generate_latest(server.collector)])
         elif name == "status":
             self._reply(JSON, [json.dumps(server.views.status())])
-        elif name in _LISTS:
+        elif name in _LISTS or name in _PAST:
             self._list(name, query)
         else:
             self.send_error(HTTPStatus.NOT_FOUND, "no such route")
 
     def _list(self, name: str, text: str) -> None:
-        query = parse_query(text)
-        listing = getattr(self.server.views, name)(query)
+        query = parse_query(text, name)
+        listing = getattr(self.server.past if name in _PAST else self.server.views, name)(query)
         if query.format == "csv":
             self._reply("text/csv; charset=utf-8", formats.as_csv(listing.rows, listing.columns))
         else:

@@ -97,7 +97,12 @@ def _matrix(summary: Row, counters: Counters) -> Iterator[Metric]:
 
 def _network(summary: Row, links: list[Row]) -> Iterator[Metric]:
     ends = {name: name for name in ("src", "src_port", "dst", "dst_port")}
-    yield _by_fields("link_loss_ratio", "Share of packets that a link loses.", ends, links, "loss")
+    for name, field, about in (
+        ("loss_ratio", "loss", "Share of packets that a link loses."),
+        ("delay_seconds", "delay_seconds", "A link's delay, one way."),
+        ("utilisation_ratio", "utilisation", "A link's traffic over its port's speed."),
+    ):
+        yield _by_fields(f"link_{name}", about, ends, links, field)
     yield single("links", "Known links, once for each direction.", summary["links"])
     yield single("link_failures_total", "Links lost.", summary["link_failures"])
     yield single("hosts", "Known hosts.", summary["hosts"])
@@ -107,6 +112,9 @@ def _network(summary: Row, links: list[Row]) -> Iterator[Metric]:
     yield _by_label("cap_hits_total", about, "cap", summary["cap_hits"])
     yield _by_label("faults_total", "Faults met and handled.", "kind", summary["faults"])
     yield single("devices_file_ok", "0 while the devices file is bad.", summary["devices_ok"])
+    yield single("hosts_file_ok", "0 while the hosts file is bad.", summary["hosts_ok"])
+    about = "0 while the history cannot be written."
+    yield single("history_ok", about, not summary["history_problem"])
 
 
 def _switches(switches: list[Row]) -> Iterator[Metric]:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from dataclasses import dataclass
 from urllib.parse import parse_qsl
 
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.export.ends import Test
 
 DEFAULT_LIMIT, MAX_LIMIT = 10_000, 100_000
-_CHOICES = {"by": ("host", "switch"), "sort": ("bytes", "rate"), "format": ("json", "csv")}
+_CHOICES = {"by": ("host", "switch", "group"), "sort": ("bytes", "rate"), "format": ("json", "csv")}
+_OF_A_LIST = ("by", "sort", "format", "q", "src", "dst", "offset", "limit")
+_PARAMETERS = {
+    "history": ("src", "dst", "by", "switch", "link", "from", "to", "step", "format"),
+    "events": ("from", "to", "kind", "q", "format", "offset", "limit"),
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,11 @@ class Query:
     dst: str = ""
     offset: int = 0
     limit: int | None = DEFAULT_LIMIT
+    # For the history and the events. `span` has the text of `from`, `to` and `step`.
+    span: tuple[str, str, str] = ("", "", "")
+    switch: str = ""
+    link: str = ""
+    kind: str = ""
 
     @property
     def page(self) -> slice:
@@ -33,32 +44,39 @@ class Query:
     def filters(self) -> bool:
         return bool(self.q or self.src or self.dst)
 
-    def admitting(
-        self, select: Callable[[str, str], Container[str]]
-    ) -> Callable[[str, str, str], bool]:
-        """Return a test of a row's ends and text. `select` says what `src` and `dst` mean."""
-        sources = select("src", self.src) if self.src else None
-        destinations = select("dst", self.dst) if self.dst else None
-        return lambda src, dst, text: (
-            (sources is None or src.lower() in sources)
-            and (destinations is None or dst.lower() in destinations)
-            and (not self.q or self.q in text.lower())
+    def ends(self, select: Callable[[str, str], Test]) -> tuple[Test | None, Test | None]:
+        """Return the tests of `src` and `dst`. `select` says what they mean."""
+        return (
+            select("src", self.src) if self.src else None,
+            select("dst", self.dst) if self.dst else None,
         )
 
+    def admitting(self, select: Callable[[str, str], Test]) -> Callable[[str, str, int], bool]:
+        """Return a test of a row's two ends and its VLAN."""
+        sources, destinations = self.ends(select)
+        return lambda src, dst, vlan: (
+            (sources is None or sources(src, vlan))
+            and (destinations is None or destinations(dst, vlan))
+        )
 
-def parse_query(text: str) -> Query:
+    def finds(self, *texts: str | None) -> bool:
+        return any(text and self.q in text.lower() for text in texts)
+
+
+def parse_query(text: str, route: str = "") -> Query:
     given = {name.lower(): value.strip().lower() for name, value in parse_qsl(text)}
+    allowed = _PARAMETERS.get(route, _OF_A_LIST)
     for name, value in given.items():
-        if name not in Query.__dataclass_fields__:
-            allowed = ", ".join(Query.__dataclass_fields__)
-            raise InputError(f"unknown parameter {name[:40]!r}: use {allowed}")
+        if name not in allowed:
+            raise InputError(f"unknown parameter {name[:40]!r}: use {', '.join(allowed)}")
         if name in _CHOICES and value not in _CHOICES[name]:
             raise InputError(f"{name} must be {' or '.join(_CHOICES[name])}")
     offset = _whole("offset", given.pop("offset", "0"), 10**9)
-    limit = None if given.get("format") == "csv" else DEFAULT_LIMIT
+    limit = None if given.get("format") == "csv" or route == "history" else DEFAULT_LIMIT
     if "limit" in given:
         limit = _whole("limit", given.pop("limit"), MAX_LIMIT)
-    return Query(**given, offset=offset, limit=limit)
+    span = given.pop("from", ""), given.pop("to", ""), given.pop("step", "")
+    return Query(**given, offset=offset, limit=limit, span=span)
 
 
 def _whole(name: str, text: str, most: int) -> int:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ from ryu_flowsampler import __version__
 from ryu_flowsampler.base.addresses import Addresses
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.base.names import Named
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export import ends as selecting
-from ryu_flowsampler.export.formats import matrix_columns
+from ryu_flowsampler.export.formats import NAME_COLUMNS, matrix_columns
+from ryu_flowsampler.export.groups import by_group
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.monitor.snapshot import Row, Snapshots, fairness, figures
 from ryu_flowsampler.openflow.purposes import PURPOSES
@@ -25,12 +27,13 @@ _DECIMALS = {
     "loss": 4,
     "round_trip_seconds": 6,
     "delay_seconds": 6,
+    "utilisation": 9,
     "capacity": None,
     "budget": None,
 }
 _STATUS = (
     "uptime_seconds", "epochs", "overruns", "links", "hosts", "flows", "unreadable_flows",
-    "max_age_seconds", "accuracy", "cost", "caps_reached",
+    "ending_flows", "max_age_seconds", "accuracy", "cost", "caps_reached",
 )  # fmt: skip
 
 
@@ -52,57 +55,70 @@ class Views:
 
     def matrix(self, query: Query) -> Listing:
         by_switch = query.by == "switch"
-        rows, keys, cells, names, lumped = self._snapshots.pairs(by_switch)
-        short = Addresses(lumped)
-        rate = np.where(cells.unreadable > 0, math.nan, cells.rate)
+        pairs, names = self._snapshots.pairs(by_switch), self._snapshots.names()
+        short = Addresses(pairs.lumped)
+        select = self._selector(query.by)
 
-        test = query.admitting(self._selector(by_switch))
+        def is_short(row: int) -> bool:
+            # A pair that has rules of its own just now is counted by them.
+            lumped = bool(pairs.lumped) and not pairs.cells.flows[row]
+            return lumped and (by_switch or "any" in short or pairs.keys[row][1] in short)
 
-        def admits(row: int) -> bool:
-            src, dst = keys[row][:2]
-            return test(src, dst, f"{src}\n{dst}\n{names.get(src, '')}\n{names.get(dst, '')}")
+        rows, keys, cells = pairs[:3]
+        test = query.admitting(select)
+        if query.src or query.dst:
+            rows = _where(rows, lambda row: test(keys[row][0], keys[row][1], _vlan(keys[row])))
+        short_groups: set[int] = set()
+        if query.by == "group":
+            members = rows
+            rows, keys, cells, group = by_group(members, keys, cells, names)
+            short_groups.update(group[[*map(is_short, members.tolist())]] if pairs.lumped else ())
+        rate, named = np.where(cells.unreadable > 0, math.nan, cells.rate), cache(names.of)
+
+        def ends(row: int) -> Row:
+            (src, dst), vlan = keys[row][:2], _vlan(keys[row])
+            if by_switch:
+                known = pairs.switch_names
+                more = {"src_name": known.get(src, src), "dst_name": known.get(dst, dst)}
+                return {"src": src, "dst": dst, **more}
+            if query.by == "group":
+                return {"src": src, "dst": dst}
+            return {"src": src, "dst": dst, "vlan": vlan or None, **_names(named, src, dst, vlan)}
 
         def made(row: int) -> Row:
-            src, dst, *vlan = keys[row]
-            ends: Row = {"src": src, "dst": dst}
-            if by_switch:
-                ends.update(src_name=names.get(src, src), dst_name=names.get(dst, dst))
-            else:
-                ends["vlan"] = int(vlan[0]) if vlan else None
             counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
-            # A pair that has rules of its own just now is counted by them.
-            is_short = (
-                not counts["flows"]
-                and bool(lumped)
-                and (by_switch or "any" in short or dst in short)
-            )
             measured = figures(cells.totals[:, row], rate[row], cells.age[row])
-            return {**ends, **measured, **counts, "partial": is_short}
+            lacks = row in short_groups if query.by == "group" else is_short(row)
+            return {**ends(row), **measured, **counts, "partial": lacks}
 
-        listing = _ranked("pairs", rows, cells.totals[0], rate, query, admits, made)
+        if query.q:
+            rows = _where(rows, lambda row: query.finds(*_texts(ends(row))))
+        listing = _ranked("pairs", rows, cells.totals[0], rate, query, made)
         return listing._replace(columns=matrix_columns(query.by))
 
     def flows(self, query: Query) -> Listing:
         rows, flows, size, rate, describe = self._snapshots.flows()
+        named = cache(self._snapshots.names().of)
 
         def made(row: int) -> Row:
-            flow = flows[row]
+            flow, (src, dst, _, _, vlan) = flows[row], flows[row].ends
             transport = zip(("protocol", "src_port", "dst_port"), flow.transport or (None,) * 3)
-            ends = {
-                "id": flow.id,
-                "src": flow.ends.src,
-                "dst": flow.ends.dst,
-                "vlan": flow.ends.vlan,
-            }
-            return {**ends, **dict(transport), **describe(row)}
+            ends = {"id": flow.id, "src": src, "dst": dst, "vlan": vlan}
+            return {**ends, **dict(transport), **describe(row), **_names(named, src, dst, vlan)}
 
-        test = query.admitting(self._selector(query.by == "switch"))
+        test = query.admitting(self._selector(query.by))
 
         def admits(row: int) -> bool:
-            src, dst, first, last = flows[row].ends[:4]
-            return test(*((first, last) if query.by == "switch" else (src, dst)), f"{src}\n{dst}")
+            src, dst, first, last, vlan = flows[row].ends
+            return test(*((first, last) if query.by == "switch" else (src, dst)), vlan or 0) and (
+                not query.q or query.finds(src, dst, *_names(named, src, dst, vlan).values())
+            )
 
-        return _ranked("flows", rows, size, rate, query, admits, made)
+        rows = _where(rows, admits) if query.filters else rows
+        return _ranked("flows", rows, size, rate, query, made)
+
+    def hosts(self, query: Query) -> Listing:
+        return _paged("hosts", self._snapshots.hosts(), query)
 
     def switches(self, query: Query) -> Listing:
         return _paged("switches", self._snapshots.switches(), query)
@@ -112,7 +128,7 @@ class Views:
 
     def links(self, query: Query) -> Listing:
         listing = _paged(
-            "links", self._snapshots.links(with_traffic=True), query, self._selector(True)
+            "links", self._snapshots.links(with_traffic=True), query, self._selector("switch")
         )
         return listing._replace(
             beside={"borders": self._snapshots.borders(), "one_way": self._snapshots.one_way()}
@@ -121,10 +137,11 @@ class Views:
     def unattributed(self, query: Query) -> Listing:
         return _paged("rules", self._snapshots.unattributed(), query)
 
-    def _selector(self, by_switch: bool) -> Callable[[str, str], Container[str]]:
-        if by_switch:
+    def _selector(self, by: str) -> Callable[[str, str], selecting.Test]:
+        if by == "switch":
             return partial(selecting.switches, names=self._snapshots.switch_names())
-        return selecting.hosts
+        select = selecting.groups if by == "group" else selecting.hosts
+        return partial(select, names=self._snapshots.names())
 
     def status(self) -> Row:
         summary, switches = self._snapshots.summary(), self._snapshots.switches()
@@ -137,11 +154,9 @@ class Views:
         }
         for name in ("load", "last_hop_load", "poll_all_load"):
             loads = [each[name] for each in switches]
-            measured[name] = _rounded(
-                {"busiest": max(loads, default=0.0), "total": sum(loads, 0.0)}
-            )
+            measured[name] = rounded({"busiest": max(loads, default=0.0), "total": sum(loads, 0.0)})
         measured["control"] = _control(self._snapshots.ledger(), switches, settings)
-        measured["unattributed"] = _rounded(self._snapshots.unattributed_share())
+        measured["unattributed"] = rounded(self._snapshots.unattributed_share())
         return {
             "version": __version__,
             "mode": summary["mode"],
@@ -150,7 +165,10 @@ class Views:
             "epoch_seconds": settings.epoch,
             "max_age_limit_seconds": summary["max_age_limit_seconds"],
             "rate_window_seconds": settings.window,
-            **_rounded(measured),
+            "history": bool(settings.history),
+            "history_problem": summary["history_problem"],
+            "bad_files": [each for each in ("devices", "hosts") if not summary[f"{each}_ok"]],
+            **rounded(measured),
         }
 
 
@@ -171,10 +189,10 @@ def _control(ledger: list[Row], switches: list[Row], settings: Settings) -> Row:
         each_epoch[name] = upkeep + dump / settings.epoch
         each_max_age[name] = upkeep + dump / settings.longest_interval
     return {
-        **_rounded(total),
-        "purposes": {purpose: _rounded(each) for purpose, each in by_purpose.items()},
-        "poll_all": _rounded(each_epoch),
-        "poll_all_at_max_age": _rounded(each_max_age),
+        **rounded(total),
+        "purposes": {purpose: rounded(each) for purpose, each in by_purpose.items()},
+        "poll_all": rounded(each_epoch),
+        "poll_all_at_max_age": rounded(each_max_age),
     }
 
 
@@ -182,46 +200,49 @@ def _paged(
     name: str,
     rows: list[Row],
     query: Query,
-    select: Callable[[str, str], Container[str]] | None = None,
+    select: Callable[[str, str], selecting.Test] | None = None,
 ) -> Listing:
-    if select is None and (query.src or query.dst):
-        raise InputError(f"the list of {name} has no src or dst: search it with q")
-    if query.filters:
-        test = query.admitting(select or selecting.hosts)
-        rows = [
-            row
-            for row in rows
-            if test(
-                row.get("src", ""),
-                row.get("dst", ""),
-                "\n".join(e for e in row.values() if type(e) is str),
-            )
-        ]
-    return Listing(name, len(rows), map(_rounded, rows[query.page]))
+    if query.src or query.dst:
+        if select is None:
+            raise InputError(f"the list of {name} has no src or dst: search it with q")
+        test = query.admitting(select)
+        rows = [row for row in rows if test(row["src"], row["dst"], 0)]
+    if query.q:
+        rows = [row for row in rows if query.finds(*_texts(row), *row.get("addresses", ()))]
+    return Listing(name, len(rows), map(rounded, rows[query.page]))
+
+
+def _where(rows: Ints, admits: Callable[[int], bool]) -> Ints:
+    return rows[np.array([admits(row) for row in rows.tolist()], bool)]
+
+
+def _texts(row: Row) -> list[str]:
+    return [each for each in row.values() if type(each) is str]
+
+
+def _vlan(key: tuple[str, ...]) -> int:
+    return int(key[2]) if len(key) > 2 else 0
+
+
+def _names(named: Callable[..., Named], src: str, dst: str, vlan: int | None) -> Row:
+    (src_name, src_group, _), (dst_name, dst_group, _) = named(src, vlan), named(dst, vlan)
+    return dict(zip(NAME_COLUMNS, (src_name, dst_name, src_group, dst_group)))
 
 
 def _ranked(
-    name: str,
-    rows: Ints,
-    size: Floats,
-    rate: Floats,
-    query: Query,
-    admits: Callable[[int], bool],
-    made: Callable[[int], Row],
+    name: str, rows: Ints, size: Floats, rate: Floats, query: Query, made: Callable[[int], Row]
 ) -> Listing:
-    """Return the query's page of the rows that it admits, the largest first."""
-    if query.filters:
-        rows = rows[np.array([admits(row) for row in rows.tolist()], bool)]
+    """Return the query's page of the rows, the largest first."""
     key = -(np.nan_to_num(rate[rows], nan=-1) if query.sort == "rate" else size[rows])
     total, end = len(rows), query.page.stop
     if end is not None and 0 < end < len(rows):
         top = key <= np.partition(key, end - 1)[end - 1]
         rows, key = rows[top], key[top]
     page = rows[np.argsort(key, kind="stable")][query.page]
-    return Listing(name, total, (_rounded(made(row)) for row in page.tolist()))
+    return Listing(name, total, (rounded(made(row)) for row in page.tolist()))
 
 
-def _rounded(row: Row) -> Row:
+def rounded(row: Row) -> Row:
     """Add the rate in bits. JSON has no nan, so a figure that is not known becomes null."""
     if "bytes_per_second" in row:
         row["bits_per_second"] = 8 * row["bytes_per_second"]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection
 
 from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.model.naming import Naming
 from ryu_flowsampler.model.switches import Port, Switch
-from ryu_flowsampler.openflow.packets import Packet
+from ryu_flowsampler.openflow.packets import Packet, address_text
 
 # A host keeps only its newest addresses, so that it cannot fill memory by claiming more.
 MAX_ADDRESSES = 8
@@ -24,6 +25,16 @@ class Host:
         self.moved_at = -math.inf
         self.addresses: list[bytes] = []
 
+    @property
+    def vlan(self) -> int | None:
+        return int.from_bytes(self.mac[6:], "big") or None
+
+    @property
+    def address(self) -> str | None:
+        """Its newest address, and IPv4 if it has one."""
+        newest = min(reversed(self.addresses), key=len, default=None)
+        return newest and address_text(newest[: len(newest) - len(self.mac) + 6]) or None
+
 
 class Hosts:
     """The known hosts, by MAC, by address and by port. In a VLAN, its number follows each key."""
@@ -33,6 +44,9 @@ class Hosts:
         self.by_mac: dict[bytes, Host] = {}
         self.by_address: dict[bytes, Host] = {}
         self._by_port: dict[Port, set[Host]] = {}
+        self.naming = Naming(limit)
+        # Hosts that have been `found`, have `moved` or have `left`, until that is made an event.
+        self.changes: deque[tuple[str, Host, Port, float | None]] = deque(maxlen=limit)
 
     def port_of(self, mac: bytes) -> Port | None:
         host = self.by_mac.get(mac)
@@ -49,17 +63,21 @@ class Hosts:
                 self._faults.cap("max_hosts", now)
                 return None
             host = self.by_mac[mac] = Host(mac, port, now)
+            self.changes.append(("found", host, port, now))
         # Another domain may send by any of its borders; the first one found stays the way there.
         left = None
         if not host.port.is_beside(port):
             self._unplug(host)
             left, host.port, host.moved_at = host.port, port, now
+            self.changes.append(("moved", host, port, now))
         self._by_port.setdefault(host.port, set()).add(host)
         host.heard_at = now
         return left
 
     def claim(self, mac: bytes, address: bytes) -> None:
         host, owner = self.by_mac.get(mac), self.by_address.get(address)
+        if host is not None:
+            self.naming.bind(address[: len(address) - len(mac) + 6], host.vlan, mac[:6])
         if host is None or host is owner:
             return
         if owner is not None:
@@ -100,6 +118,7 @@ class Hosts:
     def _forget(self, host: Host) -> None:
         self._unplug(host)
         del self.by_mac[host.mac]
+        self.changes.append(("left", host, host.port, None))
         for address in host.addresses:
             del self.by_address[address]
 

@@ -12,6 +12,7 @@ from ryu_flowsampler.base.text import dpid_text
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.model.account import Account
 from ryu_flowsampler.model.installs import Installs
+from ryu_flowsampler.model.timing import LeastTime
 from ryu_flowsampler.openflow import wire
 
 DOMAIN = "domain:"
@@ -40,7 +41,16 @@ class Channel:
         self.echoes_answered: deque[int] = deque(maxlen=100)
         # This becomes its switch's account, once the handshake has named the switch.
         self.account = Account()
+        # The times of the latest writes, and how long what is being read may have waited for us.
+        self.written_at: deque[float] = deque([now], maxlen=16)
+        self.waited = 0.0
         self._outbox = outbox
+
+    def left_at(self, queued_at: float) -> float:
+        """Return when a message was written to the socket. A busy controller is slow to do so."""
+        if self.written_at and self.written_at[0] <= queued_at:
+            return next((each for each in self.written_at if each >= queued_at), queued_at)
+        return queued_at
 
     def send(self, data: bytes | memoryview) -> None:
         if not self.output:
@@ -68,6 +78,8 @@ class Port:
     def __init__(self, switch: Switch, number: int, now: float) -> None:
         self.switch, self.number = switch, number
         self.up_since = now
+        # In bits a second.
+        self.speed = math.nan
         # The ports that hear its probes, and those whose probes it hears. It has a link to each
         # that is in both.
         self.reaches: set[Port] = set()
@@ -121,7 +133,9 @@ class Port:
 class Link:
     """One direction of a link. `index` is its row in the loss table."""
 
-    __slots__ = ("bridged", "delay", "dst", "hosted", "index", "reverse", "routed", "src")
+    __slots__ = (
+        "bridged", "delay", "dst", "hosted", "index", "probe_times", "reverse", "routed", "src",
+    )  # fmt: skip
     reverse: Link
 
     def __init__(self, src: Port, dst: Port, index: int, bridged: bool = False) -> None:
@@ -132,7 +146,16 @@ class Link:
         self.hosted = False
         # Paths may use it, because neither end is on standby.
         self.routed = False
+        # How long its probes take, queues included, which time limits must allow for.
         self.delay = 0.0
+        self.probe_times = LeastTime()
+
+    @property
+    def least_delay(self) -> float:
+        """Its delay with no queue, or nan until that is known."""
+        round_trips = self.src.switch.echo_times.seconds + self.dst.switch.echo_times.seconds
+        delay = self.probe_times.seconds - round_trips / 2
+        return 0.0 if delay < 0 else delay
 
 
 class Switch:
@@ -148,7 +171,7 @@ class Switch:
         self.ports: dict[int, Port] = {}
         self.own_name = ""
         self.device = Device()
-        self.round_trip = math.nan
+        self.round_trip, self.echo_times = math.nan, LeastTime()
         # When we last sent it an echo request, and when we sent the last one that it answered.
         self.echo_sent_at = self.echoed_at = -math.inf
         self.account, self.installs = Account(), Installs(self.send)

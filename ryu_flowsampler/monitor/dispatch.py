@@ -179,6 +179,7 @@ class Dispatcher:
         link_local = packet.kind == packets.LLDP or (frame[:5] == _LINK_LOCAL and frame[5] < 16)
         if not link_local and self._admit(port, self._kind_of(packet), now):
             frame = frame.ljust(size, b"\0") if self._observes else frame
+            self._hosts.naming.hear(packet, frame)
             for source in self._sources:
                 source.packet_in(port, packet, frame, now)
         return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 
 from ryu_flowsampler.base.errors import InputError
@@ -25,6 +26,7 @@ from ryu_flowsampler.model.load import Histogram, Load
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.steps import Steps
 from ryu_flowsampler.monitor.dispatch import Dispatcher
+from ryu_flowsampler.monitor.events import Events
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.polling.match_reads import MatchReads
@@ -100,6 +102,7 @@ class Monitor:
             network.subscribe(listener)
 
         tracker = self.tracker = Tracker(flows, totals, self.matrix, sampler)
+        self.events = Events(network, tracker, faults)
         self.observer = self.announcer = None
         self.sources: list[FlowSource]
         if mode == "observe":
@@ -123,7 +126,10 @@ class Monitor:
         self.epoch_due = now + epoch
         self.epochs = self.overruns = 0
         self.epoch_duration = Histogram()
-        self.devices_ok = True
+        self.devices_ok = self.hosts_ok = True
+        # Why the history is not being written, if it is not.
+        self.history_problem: str | None = None
+        self.after_tick: list[Callable[[float], None]] = []
 
     def announce(self, cookie: int, announcement: Announcement | None, now: float) -> None:
         if self.announcer is not None:
@@ -150,6 +156,8 @@ class Monitor:
         if now - self._swept_at >= SWEEP_SECONDS:
             self._sweep(now)
         self.matrix.advance_counters(self.totals.version, now)
+        for action in self.after_tick:
+            action(now)
         return epoch_begins
 
     def _run_epoch(self, now: float) -> None:
@@ -197,6 +205,7 @@ class Monitor:
         self.network.sweep(now)
         self.ledger.mark(now)
         self._report_quirks()
+        self.events.sweep(now)
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))
         if now - self._expired_at >= settings.retention / 10:

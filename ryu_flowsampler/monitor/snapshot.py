@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -14,13 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints, pieces
+from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.estimate.matrix import NO_CROSSING, Cells
 from ryu_flowsampler.estimate.pairs import Key
 from ryu_flowsampler.estimate.rates import byte_rates
+from ryu_flowsampler.history.step import Event
 from ryu_flowsampler.model.flows import BYTES, Flow
-from ryu_flowsampler.model.switches import DOMAIN, Port
+from ryu_flowsampler.model.switches import DOMAIN, Link, Port
 from ryu_flowsampler.monitor import control_cost
 from ryu_flowsampler.monitor.monitor import Monitor
+from ryu_flowsampler.openflow.packets import address_text
 
 Row = dict[str, Any]
 Series = list[tuple[Key, list[float]]]
@@ -73,6 +77,49 @@ class Snapshots:
         with self._lock:
             return {each.label: each.name for each in self._monitor.network.switches.values()}
 
+    def names(self) -> Names:
+        """This alone is not a copy. It is only looked up in, which needs no lock."""
+        return self._monitor.network.hosts.naming.names
+
+    def unix_time(self) -> float:
+        return self._clock() + self._monitor.events.clock_offset
+
+    def events(self) -> list[Event]:
+        with self._lock:
+            return list(self._monitor.events.latest)
+
+    def hosts(self) -> list[Row]:
+        with self._lock:
+            names, now = self.names(), self._clock()
+            macs = names.macs.copy()
+            hosts = [(h, h.port, h.heard_at) for h in self._monitor.network.hosts.by_mac.values()]
+        addresses = defaultdict(list)
+        for (address, vlan), mac in reversed(macs.items()):
+            addresses[mac, vlan].append(address)
+        rows = []
+        for host, port, heard_at in hosts:
+            mac = address_text(host.mac[:6])
+            own = sorted(addresses[mac, host.vlan or 0], key=_rank_of_address) or [mac]
+            named = [names.of(each, host.vlan, mac) for each in own]
+            name = next((each for each in named if each.name), named[0])
+            rows.append(
+                {
+                    "address": own[0],
+                    "name": name.name,
+                    "group": next((each.group for each in named if each.group), None),
+                    "name_source": name.source,
+                    "mac": mac,
+                    "addresses": [each for each in own if each != mac],
+                    "vlan": host.vlan,
+                    "dpid": port.switch.label,
+                    "switch_name": port.switch.name,
+                    "port": port.number,
+                    "domain": port.border,
+                    "age_seconds": now - heard_at,
+                }
+            )
+        return sorted(rows, key=lambda row: (row["dpid"], row["port"], row["mac"]))
+
     def pairs(self, by_switch: bool) -> Pairs:
         monitor, matrix = self._monitor, self._monitor.matrix
         table = matrix.by_edge if by_switch else matrix.by_host
@@ -93,7 +140,8 @@ class Snapshots:
             age, interval = np.maximum(self._clock() - table.time, 0), table.interval.copy()
             counted = table.counted.copy()
             labels = {index: each.label for index, each in monitor.network.by_index.items()}
-            total, first, length, read_at, switch, reads = map(
+            links = monitor.network.links.copy()
+            total, first, length, read_at, switch, reads, link = map(
                 np.copy,
                 (
                     table.total,
@@ -102,6 +150,7 @@ class Snapshots:
                     table.read_at,
                     table.hops.switch,
                     table.hops.reads,
+                    table.hops.link,
                 ),
             )
 
@@ -117,6 +166,7 @@ class Snapshots:
                 "counted": bool(counted[row]),
                 "interval_seconds": float(interval[row]),
                 "readable": bool(readable[row]),
+                "delay_seconds": _path_delay(links, link[hops][:-1].tolist(), len(path)),
                 **figures(total[:, row], rate[row], age[row]),
             }
 
@@ -163,19 +213,24 @@ class Snapshots:
             return control_cost.ledger_rows(self._monitor, self._clock())
 
     def links(self, with_traffic: bool) -> list[Row]:
+        """Summing the flows is slow, and is left out if no figure that is wanted needs it."""
         monitor, loss = self._monitor, self._monitor.loss
         with self._lock:
+            with_traffic |= any(each.src.speed > 0 for each in monitor.network.links.values())
             traffic, flows = self._link_traffic() if with_traffic else np.zeros((2, loss.size))
             lost = np.where(loss.known, loss.loss, math.nan).tolist()
-            links = list(monitor.network.links.values())
+            links, now = list(monitor.network.links.values()), self._clock()
         return [
             {
                 **_ends(link.src, link.dst),
                 "shared": link.src.shared,
-                "delay_seconds": link.delay,
+                "delay_seconds": link.least_delay,
+                "delay_age_seconds": now - link.probe_times.at,
                 "loss": lost[link.index],
                 "bytes_per_second": float(traffic[link.index]),
                 "flows": int(flows[link.index]),
+                "speed_bits_per_second": link.src.speed,
+                "utilisation": 8 * float(traffic[link.index]) / link.src.speed,
             }
             for link in sorted(links, key=lambda link: (link.src.switch.dpid, link.src.number))
         ]
@@ -238,6 +293,7 @@ class Snapshots:
                 "link_failures": network.link_failures,
                 "hosts": len(network.hosts.by_mac),
                 "flows": monitor.tracker.active,
+                "ending_flows": len(flows.objects) - monitor.tracker.active,
                 "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
                 "deferred_flows": plan.deferred if plan else 0,
                 "max_age_seconds": now - float(flows.time[flows.active].min(initial=now)),
@@ -253,6 +309,8 @@ class Snapshots:
                 "caps_reached": monitor.faults.caps_reached(now),
                 "unattributed_bytes": dict(observer.unattributed.totals) if observer else {},
                 "devices_ok": monitor.devices_ok,
+                "hosts_ok": monitor.hosts_ok,
+                "history_problem": monitor.history_problem,
                 "epoch_duration": copy.deepcopy(monitor.epoch_duration),
                 "reply_latency": copy.deepcopy(monitor.load.latency),
             }
@@ -292,6 +350,17 @@ class Snapshots:
     def _active_rows(self) -> list[Ints]:
         rows = self._monitor.flows.active_rows()
         return [rows[piece] for piece in pieces(len(rows))]
+
+
+def _path_delay(links: dict[int, Link], indexes: list[int], switches: int) -> float:
+    """Return the sum of a path's delays, which is nan unless all its links are known."""
+    delays = [links[each].least_delay for each in indexes if each in links]
+    return math.fsum(delays) if len(delays) == switches - 1 else math.nan
+
+
+def _rank_of_address(address: str) -> tuple[bool, bool]:
+    """IPv4 comes first, and a link-local address last."""
+    return address.startswith(("fe80:", "169.254.")), ":" in address
 
 
 def _ends(src: Port, dst: Port) -> Row:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,8 +12,10 @@ from ryu_flowsampler.openflow.wire import Malformed
 
 _FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
 _FLOW_REMOVED = struct.Struct("!8xQHBBIIHHQQ")
-_PORT = struct.Struct("!I12x16sII24x")
+_PORT = struct.Struct("!I12x16sIII12xI4x")
 PORT_SIZE = _PORT.size
+# The speeds of the first bits of ofp_port_features.
+_SPEEDS = (1e7, 1e7, 1e8, 1e8, 1e9, 1e9, 1e10, 4e10, 1e11, 1e12)
 _TWO_SHORTS = struct.Struct("!HH")
 _MULTIPART = struct.Struct("!8xHH4x")
 _ERROR = struct.Struct("!8xHH")
@@ -29,6 +32,8 @@ class PortState(NamedTuple):
     number: int
     name: str
     up: bool
+    # In bits a second.
+    speed: float = math.nan
 
 
 class Entry(NamedTuple):
@@ -122,9 +127,12 @@ def ports(body: bytes) -> list[PortState]:
 
 
 def _port(data: bytes, start: int) -> PortState:
-    number, name, config, state = unpack(_PORT, data, start)
+    number, name, config, state, features, kilobits = unpack(_PORT, data, start)
     text = name.split(b"\0")[0].decode(errors="replace")
-    return PortState(number, text, not (config | state) & 1)
+    # Some switches give only the feature bit, and a speed of all ones has overflowed.
+    by_feature = max((s for bit, s in enumerate(_SPEEDS) if features >> bit & 1), default=math.nan)
+    speed = kilobits * 1e3 if 0 < kilobits < 0xFFFFFFFF else by_feature
+    return PortState(number, text, not (config | state) & 1, speed)
 
 
 def entries(body: bytes) -> Iterator[Entry]:

@@ -30,7 +30,7 @@ MAKER = b"Nicira"
 
 _VENDOR = 0x2320
 _MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _LEARN = 6, 7, 14, 20, 45
-_DELETE_LEARNED, _IMMEDIATE, _SAME_PORT = 2, 1 << 13, 0xFFF8
+_IMMEDIATE, _SAME_PORT = 1 << 13, 0xFFF8
 _IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN, _REG15 = 0x2, 0x206, 0x406, 0x602, 0x802, 0x11E04
 # The fields that a learned rule takes from its first packet, with their widths in bits.
 _LEARNED = {
@@ -59,7 +59,9 @@ def _resubmit(table: int) -> bytes:
 
 
 def _learn(kind: int, table: int, idle_timeout: int, limit: int) -> bytes:
-    head = (idle_timeout, 0, 0xFFFF, PAIR_COOKIE, _DELETE_LEARNED, table, limit)
+    # The flag delete_learned must stay off. With it, Open vSwitch removes a rule twice and aborts
+    # when a learned rule expires together with the rule that learned it.
+    head = (idle_timeout, 0, 0xFFFF, PAIR_COOKIE, 0, table, limit)
     body = struct.pack("!HHHQHB5xI4x", *head)
     body += struct.pack("!HHIH", _IMMEDIATE | 16, kind, _ETH_TYPE, 0)
     for field, width in ((_REG15, 32), (_ETH_SRC, 48), *_LEARNED[kind]):

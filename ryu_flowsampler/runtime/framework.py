@@ -12,7 +12,7 @@ import logging
 import os
 import select
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from ryu_flowsampler.base.errors import InputError
@@ -47,6 +47,13 @@ def app_class() -> Any:
 def real_select() -> Any:
     """Return the `select` module as it was before eventlet took `epoll` out of it."""
     return importlib.import_module("eventlet.patcher").original("select") if GREEN else select
+
+
+def off_loop(call: Callable[..., Any], *arguments: object) -> Any:
+    """Make a call that blocks. Under eventlet our threads are green, so it needs a real one."""
+    if GREEN:
+        return importlib.import_module("eventlet.tpool").execute(call, *arguments)
+    return call(*arguments)
 
 
 def interrupt(main_thread: Any) -> None:

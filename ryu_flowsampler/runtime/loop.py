@@ -55,7 +55,7 @@ class Loop:
         self._by_fileno: dict[int, _Peer] = {}
         self._by_channel: dict[Channel, _Peer] = {}
         self._running = True
-        self._tick_due = self._second_due = 0.0
+        self._tick_due = self._second_due = self._quiet_at = self._polled_at = 0.0
 
     def open(
         self,
@@ -122,8 +122,7 @@ class Loop:
         while self._running:
             due = min(self._tick_due, self.monitor.epoch_due)
             if not ready:
-                select.select([self._epoll.fileno()], [], [], max(due - time.monotonic(), 0))
-                ready += self._epoll.poll(0, len(self._by_fileno) + 1)
+                ready += self._wait(due)
             busy = bool(ready)
             with self.lock:
                 self._serve_some(ready, due)
@@ -141,6 +140,15 @@ class Loop:
                 peer.connection.close()
             self._by_fileno.clear()
             self._by_channel.clear()
+
+    def _wait(self, due: float) -> list[tuple[int, int]]:
+        """Return the sockets that are ready, and note since when they can have been."""
+        most, self._quiet_at = len(self._by_fileno) + 1, self._polled_at
+        if not (ready := self._epoll.poll(0, most)):
+            select.select([self._epoll.fileno()], [], [], max(due - time.monotonic(), 0))
+            self._quiet_at, ready = time.monotonic(), self._epoll.poll(0, most)
+        self._polled_at = time.monotonic()
+        return ready
 
     def _clean_switches(self, deletion: bytes) -> None:
         """Delete rules of ours, and wait a moment for the switches to say that they have."""
@@ -202,10 +210,14 @@ class Loop:
                 self._drop(peer, error)
                 return
             self._watch(peer)
-            if for_ryu := self.monitor.dispatcher.receive(peer.channel, data, time.monotonic()):
+            now = time.monotonic()
+            peer.channel.waited = now - self._quiet_at
+            if for_ryu := self.monitor.dispatcher.receive(peer.channel, data, now):
                 peer.to_ryu(for_ryu)
 
     def _write(self, peer: _Peer, data: bytes) -> None:
+        if data:
+            peer.channel.written_at.append(time.monotonic())
         try:
             peer.connection.write(data)
         except OSError as error:

@@ -15,7 +15,7 @@ import numpy as np
 from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable, read_text
-from ryu_flowsampler.config.devices import Device, DeviceFile, parse_dpid
+from ryu_flowsampler.config.devices import Device, DeviceFile, parse_switch
 from ryu_flowsampler.simulation.paths_file import flow_rows
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ def with_devices(network: Network, path: str | Path) -> Network:
     named = {device.name.casefold(): dpid for dpid, device in file.devices.items() if device.name}
     dpids = {}
     for switch, label in enumerate(network.labels):
-        dpid = parse_dpid(label.lower().removeprefix("s"))
+        dpid = parse_switch(label)
         dpid = dpid if dpid in file.devices else named.get(label.casefold())
         if dpid is not None:
             dpids[switch] = dpid

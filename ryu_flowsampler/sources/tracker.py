@@ -24,6 +24,8 @@ class Tracker:
     def __init__(self, flows: FlowTable, totals: Totals, matrix: Matrix, sampler: Sampler) -> None:
         self.flows, self.totals, self.matrix, self._sampler = flows, totals, matrix, sampler
         self._serial = self.active = 0
+        # Flows that have left a switch for another, until that is made an event.
+        self.rerouted: dict[Flow, None] = {}
 
     def start(self, flow: Flow, hops: Sequence[Hop], now: float) -> None:
         """Track a flow whose rules are new, and count from zero."""
@@ -61,8 +63,10 @@ class Tracker:
     def move(self, flow: Flow, hops: Sequence[Hop], kept: Sequence[int | None], now: float) -> None:
         """Give a flow new hops. `kept` has each one's old position, or None if it is a new rule."""
         flows, table = self.flows, self.flows.hops
-        old, so_far = flows.hop_rows(flow), self.estimate(flow, now)
+        old, so_far, was_at = flows.hop_rows(flow), self.estimate(flow, now), set(flow.path)
         rows = flows.assign_hops(flow, hops, now)
+        if not was_at.issubset(flow.full_path or flow.path):
+            self.rerouted[flow] = None
         for row, (hop, was, next_was) in enumerate(zip(hops, kept, [*kept[1:], None]), rows.start):
             if was is None:
                 table.delivered[:, row] = so_far

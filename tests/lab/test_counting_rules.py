@@ -2,12 +2,16 @@
 
 import random
 import re
+import socket
 
 import pytest
 
+from fake_switch import frames
 from mininet_topos import graphs
+from mininet_topos.sandbox import PRIVATE
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import eventually, wait_for
+from ryu_flowsampler.openflow import nicira, wire
 from tests.support.forwarders import set_up_rest_router
 from tests.support.labs import assert_final_totals, wait_for_arrivals
 from tests.support.observed_labs import COUNTING, our_rules, wait_for_counting
@@ -30,7 +34,8 @@ def test_beside_rest_router(make_lab, counting):
     set_up_rest_router(lab)
     if counting == "on":
         wait_for_counting(lab)
-    received, _ = run(lab, [Stream("h1", "h5", 300), Stream("h5", "h1", 300, 800)], 1500)
+    received, sent = run(lab, [Stream("h1", "h5", 300), Stream("h5", "h1", 300, 800)], 1500)
+    assert received == sent
     if counting == "on":
         assert_final_totals(controller, received)
         return
@@ -128,8 +133,25 @@ def test_they_keep_to_the_cap_and_the_budgets_and_expire_if_we_die(make_lab, tmp
         lambda: "max_counting_rules" in controller.get("/api/v1/status")["caps_reached"], "the cap"
     )
     controller.kill()
-    wait_for(lambda: not any(our_rules(lab, switch) for switch in lab.graph), "expiry", 20)
+
+    def left():
+        return "".join(rule for switch in lab.graph for rule in our_rules(lab, switch))
+
+    wait_for(lambda: "learn(" not in left(), "the rules that take packets to expire", 20)
+    wait_for(lambda: not left(), "the learned rules to fall idle", 20)
     assert traffic.stop() == traffic.sent()
+
+
+def test_the_switch_survives_a_learned_rule_that_expires_with_its_entry_rule(make_lab):
+    lab = make_lab(graphs.line(2))
+    request = frames.arp(1, b"\2\0\0\0\0\1", frames.BROADCAST, "10.0.0.1", "10.0.0.2")
+    mods = nicira.counting_rules(250, lease=2, idle_timeout=2, limit=10)
+    with socket.socket(socket.AF_UNIX) as switch:
+        switch.connect(f"/proc/{lab.vswitchd_pid}/root{PRIVATE}/s1.mgmt")
+        hello, packet = wire.message(wire.HELLO, 0), wire.packet_out((wire.PORT_TABLE,), request)
+        switch.sendall(b"".join([hello, *mods, packet]))
+        wait_for(lambda: len(our_rules(lab, 1)) == 5, "a rule to be learned", interval=0.02)
+    wait_for(lambda: not our_rules(lab, 1), "expiry")
 
 
 def random_pipeline(rng):

@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
-from mininet_topos.waiting import wait_for
+from mininet_topos.waiting import eventually
 from tests.support.labs import ReadLog, assert_final_totals, wait_epochs, wait_for_arrivals
 
 pytestmark = pytest.mark.lab
@@ -41,13 +41,18 @@ def one_flow(make_lab, tmp_path):
         wait_for_arrivals(traffic)
         wait_epochs(controller, epochs)
         assert_final_totals(controller, traffic.stop())
-        after = [*counts(), controller.get("/api/v1/status")["epochs"]]
-        own, extra, passed = (new - old for new, old in zip(after, before))
-        wait_for(lambda: len(log.switches()) >= own + extra, "the switches to log each read", 5)
-        assert len(log.switches()) == own + extra
-        return SimpleNamespace(
-            reads=log.switches(), own=own, extra=extra, epochs=passed, log=controller.log
-        )
+
+        # An extra read may come between the two looks, so both are taken again until they agree.
+        def all_logged():
+            after = [*counts(), controller.get("/api/v1/status")["epochs"]]
+            own, extra, passed = (new - old for new, old in zip(after, before))
+            reads = log.switches()
+            assert len(reads) == own + extra
+            return SimpleNamespace(
+                reads=reads, own=own, extra=extra, epochs=passed, log=controller.log
+            )
+
+        return eventually(all_logged, timeout=5)
 
     return run
 

@@ -7,7 +7,7 @@ import pytest
 
 from mininet_topos import graphs, streams
 from mininet_topos.streams import Stream
-from mininet_topos.waiting import wait_for
+from mininet_topos.waiting import eventually, wait_for
 from tests.support.labs import assert_final_totals, wait_for_arrivals
 
 pytestmark = pytest.mark.lab
@@ -74,8 +74,12 @@ def test_slow_links_and_slow_control_channels(make_lab, link, control):
     graph.edges[1, 2]["delay"] = link
     lab = make_lab(graph)
     controller = lab.controller(settings={"idle_timeout": 3}, delay=control).wait_for_links()
-    delays = [each["delay_seconds"] for each in controller.get("/api/v1/links")["links"]]
-    assert delays == pytest.approx([link, link, 0, 0], abs=0.15)
+
+    def timed():
+        delays = [each["delay_seconds"] for each in controller.get("/api/v1/links")["links"]]
+        assert delays == pytest.approx([link, link, 0, 0], abs=0.15)
+
+    eventually(timed)
     lab.run("ping -c 1 -W 10 10.0.0.3", "h1", check=False)
     traffic = lab.traffic([Stream("h1", "h3", 50)])
     wait_for_arrivals(traffic, 400)

@@ -113,3 +113,15 @@ def test_addresses_may_be_in_any_spelling(load):
 def test_a_bad_announcement_is_refused_with_its_cause(load, change, cause):
     with pytest.raises(api.InputError, match=cause):
         api.announce(**{"src": "10.0.0.1", "dst": "10.0.0.2", "path": [1], "cookie": 1, **change})
+
+
+def test_an_announced_switch_that_has_not_connected_is_reported(load, caplog):
+    world = Observed(DIAMOND)
+    load(world)
+    world.route([1, 2, 4], TO_4, cookie=7)
+    api.announce("10.0.0.1", "10.0.0.4", [1, 99, 4], 7)
+    world.stream(1, 4, 100)
+    world.run(12)
+    assert world.faults("unknown_dpid") == 1
+    assert "has the dpid 0000000000000063, which has not connected" in caplog.text
+    world.assert_final_totals()

@@ -1,0 +1,41 @@
+"""The matrix summed by the groups of the hosts file."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.names import Names
+from ryu_flowsampler.monitor.snapshot import Cells, Key
+
+
+def by_group(
+    rows: Ints, keys: list[Key], cells: Cells, names: Names
+) -> tuple[Ints, list[Key], Cells, Ints]:
+    """Return the rows, keys and cells of the pairs of groups, and each given row's place there."""
+    group_of = cache(lambda host, *vlan: names.group_of(host, *map(int, vlan)))
+    places: dict[Key, int] = {}
+    of_rows = (
+        (group_of(src, *vlan), group_of(dst, *vlan))
+        for src, dst, *vlan in map(keys.__getitem__, rows.tolist())
+    )
+    place = np.array([places.setdefault(key, len(places)) for key in of_rows], np.int64)
+
+    def summed(values: Floats | Ints) -> Floats:
+        return np.bincount(place, values[rows], len(places)).astype(float)
+
+    # As for a pair: the stalest of its active flows, or else the latest to end.
+    stalest, latest = np.zeros(len(places)), np.full(len(places), np.inf)
+    np.maximum.at(stalest, place, np.where(cells.flows[rows] > 0, cells.age[rows], 0))
+    np.minimum.at(latest, place, cells.age[rows])
+    flows = summed(cells.flows).astype(np.int64)
+    sums = Cells(
+        totals=np.array([summed(np.rint(each)) for each in cells.totals]),
+        rate=summed(cells.rate),
+        age=np.where(flows > 0, stalest, latest),
+        flows=flows,
+        unreadable=summed(cells.unreadable).astype(np.int64),
+    )
+    return np.arange(len(places)), list(places), sums, place

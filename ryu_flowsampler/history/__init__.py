@@ -1,0 +1,1 @@
+"""The history file: its format, and how it is written, kept small and read."""

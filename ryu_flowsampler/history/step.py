@@ -1,0 +1,69 @@
+"""One step of the history, as the monitor hands it over. A figure that is not known is nan."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.names import Names
+
+STEP = 10
+EVENT_KINDS = (
+    "controller_started", "controller_stopped", "switch_connected", "switch_disconnected",
+    "link_found", "link_lost", "host_found", "host_moved", "host_left", "reroute", "fault",
+)  # fmt: skip
+
+
+class Event(NamedTuple):
+    """Something that happened, at a Unix time."""
+
+    time: float
+    kind: str
+    subject: str
+    text: str
+
+
+class Traffic(NamedTuple):
+    """Pairs' bytes and packets in the step, and those of the `lead` seconds before it."""
+
+    keys: list[tuple[str, ...]]
+    amounts: Ints
+    earlier: Ints
+    lead: Floats
+
+
+class SwitchLoad(NamedTuple):
+    """What a switch handled in the step."""
+
+    dpid: str
+    name: str
+    requests: int
+    entries: int
+    control_bytes: int
+
+
+class LinkState(NamedTuple):
+    """One direction of a link, at the end of the step."""
+
+    ends: tuple[str, int, str, int]
+    speed: float
+    loss: float
+    delay: float
+    bytes_per_second: float
+
+
+class Step(NamedTuple):
+    """`traffic` is by level, `host` or `switch`. `names` is given when they have changed."""
+
+    time: int
+    measured_seconds: float
+    traffic: dict[str, Traffic]
+    switches: list[SwitchLoad]
+    links: list[LinkState]
+    events: list[Event]
+    names: Names | None
+
+    @property
+    def rows(self) -> int:
+        pairs = sum(len(each.keys) for each in self.traffic.values())
+        return 1 + pairs + len(self.switches) + len(self.links) + len(self.events)
