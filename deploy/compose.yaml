@@ -25,6 +25,7 @@ services:
     volumes:
       # The folder, so that a devices.csv in it is still seen after an editor replaces it.
       - .:/etc/flowsampler:ro
+      - history:/var/lib/flowsampler
 
   prometheus:
     <<: *service
@@ -50,5 +51,6 @@ services:
       - grafana:/var/lib/grafana
 
 volumes:
+  history:
   prometheus:
   grafana:

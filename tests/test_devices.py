@@ -4,7 +4,7 @@ import os
 import pytest
 
 from ryu_flowsampler.base.errors import InputError
-from ryu_flowsampler.config import devices
+from ryu_flowsampler.config import watched
 from ryu_flowsampler.config.devices import Device, DeviceFile
 
 CLEAN = "dpid,name,capacity,budget,accuracy\n1,Gateway Süd,4,,1\n0x2a,Café,0.5,2.5,0.25\n"
@@ -148,7 +148,7 @@ def test_rows_that_match_no_switch_are_described(path):
 
 @pytest.mark.parametrize("timestamp_step", [2, 0])
 def test_a_change_takes_effect_once(path, monkeypatch, timestamp_step):
-    monkeypatch.setattr(devices, "_TIMESTAMP_STEP", timestamp_step)
+    monkeypatch.setattr(watched, "_TIMESTAMP_STEP", timestamp_step)
     file = load(path, CLEAN)
     assert not file.refresh()
     path.with_suffix(".new").write_text(CLEAN.replace("2.5", "7.5"), encoding="utf-8")

@@ -91,3 +91,19 @@ groups:
           severity: warning
         annotations:
           summary: The devices file is bad, and the last good one is still in force.
+
+      - alert: FlowsamplerHostsFileBad
+        expr: flowsampler_hosts_file_ok == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The hosts file is bad, and the last good one is still in force.
+
+      - alert: FlowsamplerHistoryFailing
+        expr: flowsampler_history_ok == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The history is not being written.

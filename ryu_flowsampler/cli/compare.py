@@ -35,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--topo", metavar="NAME[,ARG...]", help=about)
     about = f"of each run (default: {DURATION}, or the trace's length if that is shorter)"
     add("--duration", type=float, metavar="SECONDS", help=about)
+    about = "between finding the links and the traffic, for probes to back off (default: 15)"
+    add("--warm-up", type=float, default=15, metavar="SECONDS", help=about)
     add("--seed", type=int, default=0, help="of the IoT traffic (default: %(default)s)")
     about = "replay a pcap, a pcapng, or a CSV of seconds, src, dst and bytes"
     add("--trace", "--pcap", metavar="FILE", help=about)
@@ -50,10 +52,13 @@ def run(args: argparse.Namespace) -> int:
         make_policy(policy)
     if args.duration is not None and not 2 <= args.duration <= LONGEST:
         raise InputError(f"--duration must be from 2 to {LONGEST} seconds")
+    if not 0 <= args.warm_up <= LONGEST:
+        raise InputError(f"--warm-up must be from 0 to {LONGEST} seconds")
     if not 0 < args.speed < math.inf:
         raise InputError("--speed must be above 0")
     chosen, texts = lab_runs.settings(args, _DEFAULTS)
-    duration, host_of = args.duration or DURATION, {}
+    duration = args.duration or DURATION
+    host_of: dict[str, str] = {}
     if args.trace:
         trace = compare_replay.read(args.trace)
         size = min(max(len(compare_replay.addresses(trace)), 2), LARGEST_MESH)
@@ -66,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
         mix, about = streams.iot_mix(graph, args.seed), f"IoT traffic with seed {args.seed}"
     lab_runs.check_machine("the comparison")
     folder = Path(args.out or time.strftime("compare-%Y%m%d-%H%M%S"))
-    experiment = Experiment(graph, mix, args.seed, duration, chosen, texts, folder)
+    experiment = Experiment(graph, mix, args.seed, args.warm_up, duration, chosen, texts, folder)
     title = printable(f"{graph.name}, {about}, {duration:g} s")
     return lab_runs.guarded(
         "the comparison", partial(_compare, experiment, policies, title, host_of)

@@ -29,6 +29,7 @@ class Experiment(NamedTuple):
     graph: nx.Graph
     streams: Sequence[Stream]
     seed: int
+    warm_up: float
     duration: float
     settings: Settings
     texts: Mapping[str, str]
@@ -57,6 +58,7 @@ def run_trial(experiment: Experiment, policy: str, history: Path) -> Result:
         hosts = chosen.hosts or lab_runs.write_hosts(lab, experiment.folder / "hosts.csv")
         own = {"POLICY": policy, "HISTORY": str(history.absolute()), "HOSTS": hosts}
         controller = lab_runs.start_controller(lab, {**experiment.texts, **own})
+        time.sleep(experiment.warm_up)
         before, began = _entries(controller), time.monotonic()
         traffic = lab.traffic(experiment.streams, experiment.seed)
         wrong = total = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import math
+import os
 import shlex
 import subprocess
 import tempfile
@@ -26,7 +27,7 @@ from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.cli import demo_view, doctor, lab_runs
 from ryu_flowsampler.cli.demo_watch import Watch
-from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.config.settings import PREFIX, Settings
 from ryu_flowsampler.policies.registry import make_policy
 
 # The idle timeout is short, so that the final counts come soon after the traffic stops.
@@ -53,6 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--prometheus", action="store_true", help="also start Prometheus, scraping the controller"
     )
     lab_runs.add_settings(parser, _DEFAULTS)
+    parser.set_defaults(policy=os.environ.get(f"{PREFIX}POLICY", Settings.policy))
 
 
 def run(args: argparse.Namespace) -> int:

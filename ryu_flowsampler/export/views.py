@@ -245,7 +245,7 @@ def _ranked(
 def rounded(row: Row) -> Row:
     """Add the rate in bits. JSON has no nan, so a figure that is not known becomes null."""
     if "bytes_per_second" in row:
-        row["bits_per_second"] = 8 * row["bytes_per_second"]
+        row["bits_per_second"] = row["bytes_per_second"] and 8 * row["bytes_per_second"]
     for name, value in row.items():
         if type(value) is float and (decimals := _DECIMALS.get(name, 3)):
             row[name] = round(value, decimals) if math.isfinite(value) else None

@@ -51,7 +51,7 @@ def make_room(file: sqlite3.Connection, now: int, most_bytes: int, rows: int) ->
             return _prune_lists(file, 0) or pruned
         # Each length gets the same number of steps.
         for length in sorted(counts, key=lambda each: -counts[each]):
-            if length not in JOINS or counts[length] <= FEWEST_STEPS:
+            if length not in JOINS or counts[length] < FEWEST_STEPS + JOINS[length][0] // length:
                 _delete_oldest(file)
                 pruned |= _prune_lists(file, most_bytes)
                 break

@@ -10,6 +10,7 @@ import threading
 import urllib.request
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mininet_topos.waiting import wait_for
@@ -57,7 +58,12 @@ def assert_agrees_with_the_receivers(output):
 @pytest.mark.lab
 def test_the_script_ends_with_the_truth_and_the_saving_in_plain_text(tmp_path):
     command = [SCRIPT, "--topo", "sensor-tree,6", "--duration", "8"]
-    output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120)
+    env = {**os.environ, "TMPDIR": str(tmp_path)}
+    output = subprocess.check_output(command, cwd=tmp_path, env=env, text=True, timeout=120)
+    history = re.search(r"The history is in (.*)", output)[1]
+    assert main(["export", history, "--out", str(tmp_path / "out.npz")]) == 0
+    total = int(re.search(r"Total +([\d,]+)", output)[1].replace(",", ""))
+    assert np.load(tmp_path / "out.npz")["bytes"].sum() == total
     assert "\x1b" not in output
     assert_agrees_with_the_receivers(output)
     busiest = {
@@ -75,13 +81,19 @@ def test_the_script_ends_with_the_truth_and_the_saving_in_plain_text(tmp_path):
 
 
 @pytest.mark.lab
-def test_in_a_terminal_it_is_live_serves_the_page_and_prometheus_and_ends_on_ctrl_c():
+def test_in_a_terminal_it_is_live_serves_the_page_and_prometheus_and_ends_on_ctrl_c(tmp_path):
     terminal, device = pty.openpty()
     command = [sys.executable, "-m", "ryu_flowsampler", "demo", "--topo", "line,3"]
     demo = subprocess.Popen(
         [*command, "--duration", "0", "--prometheus"],
         stdout=device,
-        env={**os.environ, "TERM": "xterm", "COLUMNS": "100", "LINES": "30"},
+        env={
+            **os.environ,
+            "TERM": "xterm",
+            "COLUMNS": "100",
+            "LINES": "30",
+            "TMPDIR": str(tmp_path),
+        },
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     os.close(device)

@@ -157,3 +157,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "The devices file is bad, and the last good one is still in force."}
+
+  - name: a hosts file that stays bad, and a history that stays unwritten
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_hosts_file_ok{instance="a"}', values: 0x6}
+      - {series: 'flowsampler_history_ok{instance="a"}', values: 0x6}
+      - {series: 'flowsampler_history_ok{instance="mended"}', values: 0 0 1x4}
+    alert_rule_test:
+      - alertname: FlowsamplerHostsFileBad
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The hosts file is bad, and the last good one is still in force."}
+      - alertname: FlowsamplerHistoryFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: The history is not being written.}

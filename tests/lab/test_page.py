@@ -37,6 +37,8 @@ def site(folder):
     (folder / "devices.csv").write_text(f"dpid,name,budget\n1,{MARKUP},\n2,relay,25\n")
     with running_lab(graphs.line(4)) as lab:
         settings = {"epoch": 0.5, "devices": folder / "devices.csv"}
+        (folder / "hosts.csv").write_text("address,name,group\n")
+        settings |= {"history": folder / "history.sqlite", "hosts": folder / "hosts.csv"}
         controller = lab.controller(settings=settings).wait_for_links()
         streams = [Stream("h4", "h1", rate=100, size=1000), Stream("h3", "h1", rate=20, size=100)]
         wait_for_arrivals(lab.traffic(streams))
@@ -80,6 +82,62 @@ def test_it_shows_the_ledger_beside_poll_all(page):
         assert re.search(r"relay\s+\d+%", page.find("#awake").text)
 
     eventually(check)
+
+
+def charted(page, subject):
+    """Wait for the history of a subject, and return each chart's caption."""
+
+    def check():
+        assert subject in page.text("#history-subject")
+        assert page.find("#charts path").get_attribute("d")
+        return page.texts("#charts figcaption")
+
+    wait_for(lambda: page.texts("#charts figcaption"), "a step to end")
+    return eventually(check)
+
+
+@pytest.mark.lab
+def test_it_charts_the_picked_pair_switch_or_link(page):
+    assert charted(page, "All traffic")[0].startswith("Traffic, at most")
+    page.find("#talkers tbody tr:nth-child(2)").click()
+
+    def has_the_sensors_rate():
+        rate = re.fullmatch(r"Traffic, at most ([\d.]+) kB/s", charted(page, SENSOR)[0])
+        assert rate and float(rate[1]) == pytest.approx(2, rel=0.15)
+
+    eventually(has_the_sensors_rate)
+    page.find("#find").send_keys("relay")
+    page.find("#loads tbody tr").click()
+    assert charted(page, "relay")[0].startswith("Entries read, at most")
+    page.find("#links tbody tr").click()
+    assert [re.split("[,:]", e)[0] for e in charted(page, "–")] == ["Traffic", "Loss", "Delay"]
+    assert len(page.texts("#history-key span")) == 2
+    eventually(lambda: assert_match(r"of its speed\), loss 0%, delay [\d.]+ ms", page, "#picked"))
+
+
+def assert_match(pattern, page, selector):
+    assert re.search(pattern, page.text(selector))
+
+
+@pytest.mark.lab
+def test_it_lists_events_and_shows_names_and_groups_as_text(page, folder):
+    assert f"switch {MARKUP} connected" in [text for _, text in page.rows("events")]
+    hosts = folder / "hosts.csv"
+    hosts.write_text(f"address,name,group\n{CAMERA},{MARKUP},\n10.0.0.2/31,,{MARKUP}\n")
+    try:
+        wait_for(lambda: (MARKUP, GATEWAY) in page.heat(), "the name")
+        assert page.rows("flows")[0][0].startswith(MARKUP)
+        page.choose("group")
+        groups = {(MARKUP, "ungrouped"), ("ungrouped", "ungrouped")}
+        wait_for(lambda: set(page.heat()) == groups, "the groups")
+        page.find("#talkers tbody tr:nth-child(2)").click()
+        charted(page, MARKUP)
+        assert not page.texts("main img, main b:not(.legend b)")
+    finally:
+        page.choose("host")
+        page.find("#unpick").click()
+        hosts.write_text("address,name,group\n")
+        wait_for(lambda: (CAMERA, GATEWAY) in page.heat(), "the name to go")
 
 
 @pytest.mark.lab

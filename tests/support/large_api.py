@@ -38,6 +38,7 @@ def _flow(number):
         "reads": [1, 2, 3, 4],
         "read_at": path[2],
         "readable": True,
+        "delay_seconds": None,
         "flows": 1,
         "unreadable": 0,
         "bytes": 10**9 // (number + 1),
@@ -58,6 +59,7 @@ class LargeApi:
         switch |= {"control_messages_per_second": 2, "control_bytes_per_second": 600}
         control = {"messages_per_second": 2000, "bytes_per_second": 6e5}
         link = {"src_port": 1, "dst_port": 2, "loss": None, "bytes_per_second": 1000}
+        link |= {"delay_seconds": 0.002, "utilisation": None}
         flows = [_flow(number) for number in range(5000)]
         self.rows = {
             "switches": [
@@ -70,6 +72,7 @@ class LargeApi:
             "flows": flows,
             "matrix": flows,
             "unattributed": [],
+            "events": [],
         }
         self.status = {
             **{name: {"busiest": load, "total": 1000 * load} for name, load in loads.items()},
@@ -85,6 +88,9 @@ class LargeApi:
             "hosts": 1000,
             "bytes_per_second": 9e6,
             "caps_reached": [],
+            "history": False,
+            "history_problem": None,
+            "bad_files": [],
             "unattributed": {"share": 0, "bytes": 0, "advice": None},
         }
         self.healthy = True

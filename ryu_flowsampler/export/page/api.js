@@ -6,6 +6,9 @@ const CSV_TIMEOUT_MS = 120_000;
 
 export class Locked extends Error {}
 
+/** The controller answered with an error, whose own words are in `reason`. */
+export class Refused extends Error {}
+
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 
@@ -21,7 +24,11 @@ async function ask(route, query, timeout) {
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value !== ""));
   const answer = await request(`api/v1/${route}?${given}`, timeout);
   if (answer.status === 401) throw new Locked("The controller asks for a token");
-  if (!answer.ok) throw new Error(`It answered ${route} with status ${answer.status}`);
+  if (!answer.ok) {
+    const error = new Refused(`It answered ${route} with status ${answer.status}`);
+    error.reason = (await answer.json().catch(() => null))?.error ?? error.message;
+    throw error;
+  }
   return answer;
 }
 

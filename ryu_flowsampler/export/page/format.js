@@ -11,12 +11,19 @@ export const load = known((value) =>
   value >= 100 || value === 0 ? count(value) : value.toFixed(value < 1 ? 2 : 1),
 );
 export const percent = known((value) => `${whole.format(value * 100)}%`);
+export const share = known((value) =>
+  value > 0 && value < 1e-4 ? "< 0.01%" : `${threeDigits.format(value * 100)}%`,
+);
+export const delay = known((value) => `${(value * 1000).toFixed(value < 0.1 ? 1 : 0)} ms`);
 const inBits = () => document.querySelector("[name=unit]:checked").value === "bits";
 export const rate = known((value) =>
   inBits() ? `${bytes(8 * value).replace("B", "bit")}/s` : `${bytes(value)}/s`,
 );
 export const plural = (value, one, many = `${one}s`) =>
   `${count(value)} ${value === 1 ? one : many}`;
+
+export const extent = (shown, all, one, many) =>
+  (shown < all ? `${shown} of ` : "") + plural(all, one, many);
 
 export const bytes = known((value) => {
   const units = ["B", "kB", "MB", "GB", "TB", "PB", "EB"];
@@ -43,12 +50,15 @@ export const arrow = (from, to) => `\u200e${from}\u200e → ${to}`;
 
 export const pairName = (pair) => arrow(end(pair, "src"), end(pair, "dst"));
 
+export const linkName = (link, { name }) =>
+  arrow(`${name(link.src)}:${link.src_port}`, `${name(link.dst)}:${link.dst_port}`);
+
 export function flowName(flow) {
   const socket = (host, port) => {
     if (port === null) return host;
     return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
   };
-  const ends = arrow(socket(flow.src, flow.src_port), socket(flow.dst, flow.dst_port));
+  const ends = arrow(...["src", "dst"].map((side) => socket(end(flow, side), flow[`${side}_port`])));
   if (flow.protocol === null) return ends;
   const names = { 1: "ICMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP" };
   return `${ends} ${names[flow.protocol] ?? flow.protocol}`;

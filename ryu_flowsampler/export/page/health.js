@@ -73,6 +73,9 @@ function* notices(state, snapshot, error) {
   }
   if (status.caps_reached.length)
     yield ["A cap was reached.", `See the setting ${status.caps_reached.join(", ")}.`];
+  if (status.history_problem) yield ["The history is not being written.", status.history_problem];
+  for (const name of status.bad_files)
+    yield [`The ${name} file is bad.`, "The last good one is in force. The log has the cause."];
   if (network.partial)
     yield [
       "The map is incomplete.",

@@ -48,6 +48,7 @@ function describe(pair, status) {
   const age = format.seconds(pair.age_seconds);
   return [
     format.pairName(pair),
+    (pair.src_name || pair.dst_name) && format.arrow(pair.src, pair.dst),
     `Rate ${format.rate(pair.bytes_per_second)}`,
     `Total ${format.total(pair)} in ${format.plural(pair.packets, "packet")}`,
     pair.flows ? `${format.plural(pair.flows, "flow")}, age ${age}` : `Ended ${age} ago`,

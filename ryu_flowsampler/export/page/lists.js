@@ -10,9 +10,6 @@ const ROWS = { switches: 100, talkers: 20 };
 // As in the FlowsamplerBudgetExhausted alert.
 const SPENT = 0.9;
 
-const extent = (shown, total, one, many) =>
-  (shown < total ? `${shown} of ` : "") + format.plural(total, one, many);
-
 export class Lists {
   #flows;
   #loads;
@@ -33,7 +30,7 @@ export class Lists {
   }
 
   #showFlows({ flows: { flows, total }, network, picked, status }) {
-    setText(byId("flows-note"), extent(flows.length, total, "active flow"));
+    setText(byId("flows-note"), format.extent(flows.length, total, "active flow"));
     const readAt = (flow) => {
       if (!flow.readable) return text("unreadable", "bad");
       return flow.read_at === null ? text("not yet", "unknown") : text(network.name(flow.read_at));
@@ -47,6 +44,7 @@ export class Lists {
           dst: flow.dst,
           id: flow.id,
           title: format.flowName(flow),
+          pair: format.pairName(flow),
         },
         current: flow.id === picked?.flow?.id,
         cells: [
@@ -101,7 +99,7 @@ export class Lists {
     const pairs = matrix.pairs.slice(0, ROWS.talkers);
     const size = (pair) => (sort === "rate" ? pair.bytes_per_second : pair.bytes);
     const top = Math.max(...pairs.map(size));
-    setText(byId("talkers-note"), extent(pairs.length, matrix.total, "pair"));
+    setText(byId("talkers-note"), format.extent(pairs.length, matrix.total, "pair"));
     this.#talkers.show(
       pairs.map((pair) => ({
         key: `${pair.src} ${pair.dst}`,
@@ -123,7 +121,7 @@ export class Lists {
     const { rules, total } = unattributed;
     setText(
       byId("unattributed-note"),
-      `${extent(rules.length, total, "rule")} whose traffic belongs to no one pair`,
+      `${format.extent(rules.length, total, "rule")} whose traffic belongs to no one pair`,
     );
     this.#rules.show(
       rules.map((rule, index) => ({

@@ -3,9 +3,12 @@
 import { Locked, downloadMatrix, setToken } from "./api.js";
 import { onThemeChange } from "./colours.js";
 import { byId } from "./dom.js";
+import { showEvents } from "./events.js";
 import { showHealth } from "./health.js";
 import { HeatMap } from "./heatmap.js";
+import { showHistory } from "./history.js";
 import { showLedger } from "./ledger.js";
+import { Links } from "./links.js";
 import { Lists } from "./lists.js";
 import { showPicked } from "./picked.js";
 import { poll } from "./poll.js";
@@ -22,7 +25,7 @@ let error = null;
 let downloadError = null;
 let typing;
 
-const views = [new Topology(choose), new HeatMap(choose), new Lists(choose)];
+const views = [new Topology(choose), new HeatMap(choose), new Lists(choose), new Links(choose)];
 const chosen = (name) => document.querySelector(`[name=${name}]:checked`).value;
 const matrixQuery = () => ({
   by: chosen("by"),
@@ -36,12 +39,15 @@ function show() {
   showTiles(snapshot);
   showLedger(snapshot);
   showPicked(snapshot);
+  showHistory(snapshot);
+  showEvents(snapshot);
   for (const view of views) view.show(snapshot);
 }
 
 const refresh = poll(async () => {
   try {
-    snapshot = await fetchSnapshot({ ...matrixQuery(), pick }, error ? null : snapshot);
+    const view = { ...matrixQuery(), pick, range: chosen("range") };
+    snapshot = await fetchSnapshot(view, error ? null : snapshot);
     error = null;
   } catch (caught) {
     error = caught;

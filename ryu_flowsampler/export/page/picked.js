@@ -1,7 +1,8 @@
-// The strip under the map that tells of the picked flow, pair or switch.
+// The strip under the map that tells of the picked flow, pair, switch or link.
 
 import { byId, element, resize, setText } from "./dom.js";
 import * as format from "./format.js";
+import { describeLink, sameLink } from "./links.js";
 
 export function describeSwitch(device) {
   const budget = device.budget === null ? "" : ` of a budget of ${format.load(device.budget)}`;
@@ -19,6 +20,12 @@ export function describeSwitch(device) {
 function describe({ view: { pick }, picked, network }) {
   if (pick.by === "switch")
     return [pick.title, "These edge switches are marked. Pick a flow to see a path."];
+  if (pick.by === "group") return [pick.title, "The history below sums these groups' hosts."];
+  if (pick.by === "link") {
+    const now = pick.links.map((link) => network.links.find((each) => sameLink(each, link)));
+    const lines = now.filter(Boolean).map((link) => describeLink(link, network));
+    return [pick.title, ...(lines.length ? lines : ["This link is down."])];
+  }
   if (pick.by === "device") {
     const device = network.device(pick.dpid);
     return device ? describeSwitch(device) : [pick.dpid, "This switch has left."];
@@ -32,7 +39,9 @@ function describe({ view: { pick }, picked, network }) {
   if (!flow) return [pick.title, "This flow is no longer among its pair's largest."];
   return [
     format.flowName(flow),
+    (flow.src_name || flow.dst_name) && format.arrow(flow.src, flow.dst),
     format.rate(flow.bytes_per_second),
+    flow.delay_seconds !== null && `delay ${format.delay(flow.delay_seconds)}`,
     flow.readable ? `age ${format.seconds(flow.age_seconds)}` : "no switch on its path may be read",
     pick.id === undefined && total > 1 && `the largest of ${format.count(total)} flows`,
   ].filter(Boolean);

@@ -1,6 +1,7 @@
 // Decides how much to ask the controller for, and how often.
 
 import { epochsRun, get } from "./api.js";
+import { fetchHistory } from "./history.js";
 
 const LIMITS = {
   pairs: 1000,
@@ -9,6 +10,7 @@ const LIMITS = {
   switches: 5000,
   links: 40_000,
   rules: 50,
+  events: 50,
 };
 
 /** A second, or more on a large network, where each answer costs the controller a sort. */
@@ -60,6 +62,8 @@ export async function fetchSnapshot(view, last) {
     picked: pick?.by === "host" ? await fetchPicked(pick, sort) : null,
     unattributed:
       status.mode === "observe" ? await get("unattributed", { limit: LIMITS.rules }) : null,
+    events: await get("events", { limit: LIMITS.events }),
+    history: await fetchHistory(view, status, network, last?.history),
     at: new Date(),
   };
 }

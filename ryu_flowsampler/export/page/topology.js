@@ -3,6 +3,7 @@
 import { byId, setText } from "./dom.js";
 import * as format from "./format.js";
 import { Placer, buildGraph } from "./graph.js";
+import { describeLink, pickLink } from "./links.js";
 import { paint } from "./paint.js";
 import { describeSwitch } from "./picked.js";
 import { hideTooltip, showTooltip } from "./tooltip.js";
@@ -30,6 +31,7 @@ function nearest(items, distance) {
 function markedBy({ view: { pick }, picked }) {
   if (pick?.by === "device") return [pick.dpid];
   if (pick?.by === "switch") return [pick.src, pick.dst];
+  if (pick?.by === "link") return [pick.links[0].src, pick.links[0].dst];
   return picked?.flow?.path ?? [];
 }
 
@@ -48,7 +50,9 @@ export class Topology {
       onHover: (event) => this.#hover(event),
       onClick: (event) => {
         const node = this.#nodeAt(event);
-        onPick(node?.device ? { by: "device", dpid: node.id, onMap: true } : null);
+        const link = node ? null : this.#edgeAt(event)?.links[0];
+        if (link) onPick({ ...pickLink(link, this.#snapshot.network), onMap: true });
+        else onPick(node?.device ? { by: "device", dpid: node.id, onMap: true } : null);
       },
     });
     this.#canvas.addEventListener("pointerleave", hideTooltip);
@@ -159,12 +163,14 @@ export class Topology {
     );
   }
 
+  #edgeAt({ offsetX, offsetY }) {
+    return nearest(this.#scene.edges, (edge) => distanceToEdge(offsetX, offsetY, edge));
+  }
+
   #hover(event) {
     const node = this.#nodeAt(event);
-    const edge =
-      !node &&
-      nearest(this.#scene.edges, (each) => distanceToEdge(event.offsetX, event.offsetY, each));
-    this.#canvas.classList.toggle("over", Boolean(node?.device));
+    const edge = node ? null : this.#edgeAt(event);
+    this.#canvas.classList.toggle("over", Boolean(node?.device ?? edge?.links.length));
     if (!node && !edge) return hideTooltip();
     showTooltip(
       node ? this.#describeNode(node) : this.#describeEdge(edge),
@@ -178,14 +184,7 @@ export class Topology {
   }
 
   #describeEdge({ from, to, links }) {
-    const { name } = this.#snapshot.network;
-    const direction = (link) => {
-      const ends = format.arrow(
-        `${name(link.src)}:${link.src_port}`,
-        `${name(link.dst)}:${link.dst_port}`,
-      );
-      return `${ends}, ${format.rate(link.bytes_per_second)}, loss ${format.percent(link.loss)}`;
-    };
+    const direction = (link) => describeLink(link, this.#snapshot.network);
     const lines = links.length ? links.map(direction) : ["A border link: its loss is not measured"];
     return [`${from.name} – ${to.name}`, ...lines];
   }

@@ -1,0 +1,75 @@
+"""Links' delays, from probes and echoes, and their utilisation."""
+
+import math
+import struct
+
+import pytest
+
+from ryu_flowsampler.model.timing import LeastTime
+from ryu_flowsampler.openflow import messages
+from tests.support.model_network import line
+from tests.support.world import World
+
+
+def delays(world):
+    return [row["delay_seconds"] for row in world.rows("links")]
+
+
+def test_each_direction_has_its_own_and_a_flow_has_the_sum():
+    world = World(line(3))
+    world.wires[1, 2].delay, world.wires[2, 1].delay, world.wires[2, 3].delay = 0.5, 0.1, 0.2
+    world.start_controller()
+    world.run(1.5)
+    assert delays(world) == [None] * 4
+    world.hosts[3].announce()
+    world.stream(1, 3, 50)
+    world.run(10)
+    assert delays(world) == pytest.approx([0.5, 0.1, 0.2, 0], abs=0.001)
+    assert world.rows("flows")[0]["delay_seconds"] == pytest.approx(0.7, abs=0.001)
+    assert world.metric("link_delay_seconds") == pytest.approx(delays(world), abs=1e-6)
+
+
+def test_a_change_is_followed_both_ways():
+    world = World(line(2))
+    world.run(70)
+    for delay, seconds in ((0.2, 270), (0.05, 70)):
+        world.wires[1, 2].delay = delay
+        world.run(seconds)
+        assert delays(world) == pytest.approx([delay, 0], abs=0.001)
+
+
+def test_a_rounds_own_queue_has_a_link_timed_again_only_once():
+    times, alone = LeastTime(), 0
+    for now in range(100):
+        if lone := times.wanted:
+            times.sent_alone(now)
+        alone += lone
+        times.add(now, 0.005 if lone else 0.015 + now % 3 / 1000, 0, now)
+    assert (times.seconds, alone) == (0.005, 5)
+
+
+def test_a_probe_that_waited_for_the_controller_gives_no_delay():
+    times = LeastTime()
+    for now in range(5):
+        times.sent_alone(now)
+        times.add(now, 0.03, 0.02, now)
+    assert math.isnan(times.seconds) and times.wanted
+
+
+@pytest.mark.parametrize(
+    ("features", "kilobits", "speed"),
+    [(0, 250, 250e3), (1 << 5 | 1 << 11, 0, 1e9), (1 << 9, 2**32 - 1, 1e12), (0, 0, math.nan)],
+)
+def test_a_ports_speed(features, kilobits, speed):
+    (port,) = messages.ports(struct.pack("!I36xI12xI4x", 1, features, kilobits))
+    assert port.speed == pytest.approx(speed, nan_ok=True)
+
+
+def test_utilisation_is_known_only_with_a_speed():
+    world = World(line(2))
+    world.stream(1, 2, 100, size=125)
+    world.run(12)
+    assert [row["utilisation"] for row in world.rows("links")] == [None, None]
+    world.monitor.network.switches[1].ports[2].speed = 250e3
+    assert world.rows("links")[0]["utilisation"] == pytest.approx(0.4, rel=0.05)
+    assert world.metric("link_utilisation_ratio") == pytest.approx([0.4], rel=0.05)
