@@ -73,7 +73,7 @@ class Datapath:
         for (in_port, frame), count in self._uncounted.items():
             self._credit(in_port, frame, count, _discard)
         self._uncounted.clear()
-        for rule in list(self._unshown):
+        for rule in list(self._unshown) if self._unshown else ():
             self.settle(rule)
 
     def settle(self, rule: Rule) -> None:

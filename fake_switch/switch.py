@@ -43,6 +43,8 @@ class FakeSwitch(Datapath):
         self._counters_due = network.now + self._random.random() * profile.counter_seconds
         # The number of its connection, which is 0 unless that is an auxiliary one.
         self.auxiliary = 0
+        # Its ports' speed, or 0 if it does not say.
+        self.kilobits = 0
         self.connected = self.slave = False
         self.unread = b""
         self.outgoing: list[bytes] = []
@@ -163,12 +165,10 @@ class FakeSwitch(Datapath):
 
     def _port(self, number: int) -> bytes:
         name = f"s{self.dpid}" + ("" if number == wire.LOCAL else f"-eth{number}")
-        return wire.port(self.dpid, number, name, self.ports.get(number, False))
+        return wire.port(self.dpid, number, name, self.ports.get(number, False), self.kilobits)
 
     def _counts(self, rule: Rule) -> tuple[int, int]:
         packets, size = rule.counts(self._network.now)
-        if self.counts and self.profile.packet_bits == self.profile.byte_bits == 64:
-            return packets, size
         widths = self.profile.packet_bits * self.counts, self.profile.byte_bits * self.counts
         packets, size = (
             n % 2**bits if bits else wire.ALL_ONES for n, bits in zip((packets, size), widths)
@@ -259,11 +259,13 @@ class FakeSwitch(Datapath):
             way = next((name for name, used in filters.items() if used), "table")
             self.reads.append(Read(now, way, len(rules)))
         entries, pack = [], wire.ENTRY.pack
+        plain = self.counts and self.profile.packet_bits == self.profile.byte_bits == 64
         for rule in rules:
             age, tail = now - rule.born, rule.match.written + rule.instructions.written_back
+            packets, size = rule.counts(now) if plain else self._counts(rule)
             head = pack(
                 48 + len(tail), rule.table, int(age), int(age % 1 * 1e9), rule.priority,
-                rule.idle, rule.hard, rule.flags, rule.cookie, *self._counts(rule),
+                rule.idle, rule.hard, rule.flags, rule.cookie, packets, size,
             )  # fmt: skip
             entries.append(head + tail)
         return entries

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,11 +45,15 @@ class Tables:
     """All of one switch's rules. As in Open vSwitch, there is an index by exact cookie."""
 
     def __init__(self) -> None:
-        self._rules: dict[Rule, None] = {}
+        self._rules: dict[Rule, int] = {}
         # By table, mask and value: the rules with that match, the highest priority first.
         self._by_match: dict[int, dict[int, dict[int, list[Rule]]]] = {}
         self._by_cookie: dict[int, dict[Rule, None]] = {}
-        self._cookies: tuple[list[Rule], np.ndarray] | None = None
+        # Each rule and its cookie in the order of their adding, with None for one that has gone.
+        self._places: list[Rule | None] = []
+        self._cookies = array("Q")
+        # For requests by match: by their mask, then by their value.
+        self._covered: dict[int, dict[int, list[Rule]]] = {}
 
     def __iter__(self) -> Iterator[Rule]:
         return iter(list(self._rules))
@@ -57,7 +62,10 @@ class Tables:
         return len(self._rules)
 
     def add(self, rule: Rule) -> None:
-        self._rules[rule], self._cookies = None, None
+        self._rules[rule] = len(self._places)
+        self._places.append(rule)
+        self._cookies.append(rule.cookie)
+        self._covered.clear()
         self._by_cookie.setdefault(rule.cookie, {})[rule] = None
         by_value = self._by_match.setdefault(rule.table, {}).setdefault(rule.match.mask, {})
         alike = by_value.setdefault(rule.match.value, [])
@@ -66,8 +74,13 @@ class Tables:
             alike.sort(key=lambda each: -each.priority)
 
     def remove(self, rule: Rule) -> None:
-        self._cookies = None
-        del self._rules[rule], self._by_cookie[rule.cookie][rule]
+        self._places[self._rules.pop(rule)] = None
+        self._covered.clear()
+        if len(self._places) > 2 * len(self._rules):
+            self._rules = {each: place for place, each in enumerate(self._rules)}
+            self._places = list(self._rules)
+            self._cookies = array("Q", [each.cookie for each in self._rules])
+        del self._by_cookie[rule.cookie][rule]
         if not self._by_cookie[rule.cookie]:
             del self._by_cookie[rule.cookie]
         by_value = self._by_match[rule.table][rule.match.mask]
@@ -86,24 +99,32 @@ class Tables:
 
     def identical(self, table: int, priority: int, match: Match) -> list[Rule]:
         """Return the rules with exactly this match and priority."""
-        return [
-            rule
-            for number in (self._by_match if table == wire.ALL_TABLES else (table,))
-            for rule in self._by_match.get(number, {}).get(match.mask, {}).get(match.value, ())
-            if rule.priority == priority
-        ]
+        if table == wire.ALL_TABLES:
+            return [r for each in self._by_match for r in self.identical(each, priority, match)]
+        try:
+            alike = self._by_match[table][match.mask].get(match.value)
+        except KeyError:
+            return []
+        return [rule for rule in alike if rule.priority == priority] if alike else []
+
+    def _within(self, match: Match) -> list[Rule]:
+        if match.mask not in self._covered:
+            covered = self._covered[match.mask] = {}
+            for rule in self._rules:
+                covered.setdefault(rule.match.value & match.mask, []).append(rule)
+        return self._covered[match.mask].get(match.value, [])
 
     def select(self, table: int, match: Match, cookie: int, mask: int, out_port: int) -> list[Rule]:
         """Return the rules that a request, or a flow-mod that is not strict, names."""
         if mask == wire.ALL_ONES:
             rules = list(self._by_cookie.get(cookie, ()))
+        elif match.mask and not mask:
+            rules = self._within(match)
         else:
-            if self._cookies is None:
-                cookies = [rule.cookie for rule in self._rules]
-                self._cookies = list(self._rules), np.array(cookies, np.uint64)
-            every, stored = self._cookies
-            fits = stored & np.uint64(mask) == np.uint64(cookie & mask)
-            rules = [every[at] for at in fits.nonzero()[0].tolist()]
+            fits = np.frombuffer(self._cookies, np.uint64) & np.uint64(mask) == np.uint64(
+                cookie & mask
+            )
+            rules = list(filter(None, map(self._places.__getitem__, fits.nonzero()[0].tolist())))
         if table != wire.ALL_TABLES:
             rules = [rule for rule in rules if rule.table == table]
         if match.mask:

@@ -34,7 +34,7 @@ REMOVED = struct.Struct("!QHBBIIHHQQ")
 
 _MULTIPART = struct.Struct("!BBHIHH4x")
 _PACKET_IN = struct.Struct("!IHBBQHHII4x2x")
-_PORT = struct.Struct("!I4x6s2x16sII24x")
+_PORT = struct.Struct("!I4x6s2x16sII16xI4x")
 
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -66,10 +66,10 @@ def multipart(kind: int, xid: int, entries: Sequence[bytes]) -> list[bytes]:
     ]
 
 
-def port(dpid: int, number: int, name: str, up: bool) -> bytes:
+def port(dpid: int, number: int, name: str, up: bool, kilobits: int) -> bytes:
     address = b"\x06" + (dpid << 8 | number & 0xFF).to_bytes(9, "big")[-5:]
     live, link_down = 4, 1
-    return _PORT.pack(number, address, name.encode(), 0, live if up else link_down)
+    return _PORT.pack(number, address, name.encode(), 0, live if up else link_down, kilobits)
 
 
 def packet_in(

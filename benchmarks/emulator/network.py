@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import socket
 from collections import Counter, deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from emulator.workload import HOSTS_PER_SWITCH, Workload, host_address
-from fake_switch import fields, frames
+from fake_switch import fields, frames, wire
 from fake_switch.switch import FakeSwitch
 from fake_switch.tables import Rule
 
 # New flows that may wait for their rules at once: enough that the controller is never idle.
 WINDOW = 1024
-RETRY_SECONDS = 5.0
+RETRY_SECONDS, STEP_SECONDS = 5.0, 0.4
 
 Port = tuple[FakeSwitch, int]
 
@@ -34,12 +35,15 @@ class Host(NamedTuple):
 class Flow:
     """Steady traffic. `path` is empty unless rules lead all the way to `dst`."""
 
-    __slots__ = ("demand", "dst", "packets", "path", "since", "size", "src")
+    __slots__ = ("demand", "dst", "header", "packets", "path", "reached", "since", "size", "src")
 
     def __init__(self, src: Host, dst: Host, demand: float, size: int) -> None:
         self.src, self.dst, self.demand, self.size = src, dst, demand, size
         self.packets, self.since = 0, 0.0
         self.path: list[tuple[FakeSwitch, Rule]] = []
+        # The switches that its rules led to when it was last traced and had no whole path.
+        self.reached: Sequence[FakeSwitch] = ()
+        self.header = fields.of_frame(self.frame())
 
     def delivered(self, now: float) -> int:
         return self.packets + (int(self.demand * (now - self.since)) if self.path else 0)
@@ -60,6 +64,9 @@ class Network:
     def __init__(self, workload: Workload) -> None:
         self.now = 0.0
         self.switches = [FakeSwitch(n + 1, self, keep_log=False) for n in range(workload.switches)]
+        for switch in self.switches:
+            switch.kilobits = 1_000_000
+        self._stepped_at = 0.0
         self.speaking: set[FakeSwitch] = set()
         self.peers: dict[Port, Host | Port] = {}
         self.hosts = [self._attach(index) for index in range(workload.hosts)]
@@ -75,12 +82,14 @@ class Network:
                 workload.frame_bytes.tolist(),
             )
         ]
-        self._by_addresses = {_addresses(fields.of_frame(f.frame())): f for f in self.flows}
+        self._by_addresses = {_addresses(f.header): f for f in self.flows}
         self.unstarted: deque[Flow] = deque()
         # A flow with no whole path is silent, but for one packet at each of these times.
         self.waiting: dict[Flow, float] = {}
         self.changed: set[Flow] = set()
+        # Changes to each flow's rules, and apart from those, rules that only got another cookie.
         self.rule_changes: Counter[Flow | None] = Counter()
+        self.new_cookies = 0
 
     def send(self, host: Host, frame: bytes) -> None:
         self.speaking.add(host.switch)
@@ -100,10 +109,18 @@ class Network:
 
     def rule_changed(self, switch: FakeSwitch, rule: Rule) -> None:
         flow = self._by_addresses.get(_addresses(rule.match.value))
+        for place, (at, old) in enumerate(flow.path if flow else ()):
+            if flow and at is switch and _replaces(rule, old):
+                rule.set_rate(flow.demand, flow.size, self.now)
+                # It goes on counting from the same instant, so no part of a packet is lost.
+                rule.packets, rule.bytes, rule.since = old.packets, old.bytes, old.since
+                flow.path[place] = switch, rule
+                self.new_cookies += 1
+                return
         self.rule_changes[flow] += 1
         if flow is not None and flow.path:
             self.interrupt(flow)
-        elif flow in self.waiting:
+        elif flow in self.waiting and (not flow.reached or switch in flow.reached):
             self.changed.add(flow)
 
     def interrupt(self, flow: Flow) -> None:
@@ -120,11 +137,18 @@ class Network:
                 flow.follow(path, self.now)
         self.changed.clear()
         while self.unstarted and len(self.waiting) < WINDOW:
-            self.waiting[self.unstarted.popleft()] = self.now
-        for flow, due in self.waiting.items():
-            if due <= self.now:
-                self.waiting[flow] = self.now + RETRY_SECONDS
-                self.send(flow.src, flow.frame())
+            self._send_first(self.unstarted.popleft())
+        if self.now - self._stepped_at >= STEP_SECONDS:
+            self._stepped_at = self.now
+            # Probes are real packets, which the counters must come to show.
+            for switch in self.switches:
+                switch.revalidate()
+            for flow in [each for each, due in self.waiting.items() if due <= self.now]:
+                self._send_first(flow)
+
+    def _send_first(self, flow: Flow) -> None:
+        self.waiting[flow] = self.now + RETRY_SECONDS
+        self.send(flow.src, flow.frame())
 
     def _attach(self, index: int) -> Host:
         address, port = host_address(index), _new_port(self.switches[index // HOSTS_PER_SWITCH])
@@ -132,18 +156,33 @@ class Network:
         return host
 
     def _trace(self, flow: Flow) -> list[tuple[FakeSwitch, Rule]]:
-        switch, port, header = flow.src.switch, flow.src.port, fields.of_frame(flow.frame())
+        switch, port, header = flow.src.switch, flow.src.port, flow.header
         path: list[tuple[FakeSwitch, Rule]] = []
-        while (rule := switch.tables.look_up(0, header | port)) and (switch, rule) not in path:
-            (output,) = rule.instructions.outputs()
+        reached = flow.reached = [switch]
+        while rule := switch.tables.look_up(0, header | port):
+            output = rule.instructions.applied[0].target
             if not switch.ports.get(output):
                 break
             path.append((switch, rule))
             peer = self.peers[switch, output]
             if isinstance(peer, Host):
+                flow.reached = ()
                 return path if peer is flow.dst else []
             switch, port = peer
+            if switch in reached:
+                break
+            reached.append(switch)
         return []
+
+
+def _replaces(rule: Rule, old: Rule) -> bool:
+    """Whether a rule is the old one with its counts and another cookie."""
+    same = (rule.priority, rule.match, rule.instructions) == (
+        old.priority,
+        old.match,
+        old.instructions,
+    )
+    return same and rule.cookie != old.cookie and not rule.flags & wire.RESET_COUNTS
 
 
 def _new_port(switch: FakeSwitch) -> Port:

@@ -1,11 +1,14 @@
 """Names for the numpy array types used throughout, and ways to index them."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Rows = TypeVar("Rows", Ints, range)
 
 # Flows worked on at once. All of a large network's would need tens of megabytes for a moment.
 FLOWS_A_PIECE = 16_384
@@ -21,3 +24,18 @@ def spans(start: Ints, length: Ints) -> Ints:
     joined = np.repeat(start - end + length, length)
     joined += np.arange(len(joined))
     return joined
+
+
+def layers_at(stack: np.ndarray, rows: Ints) -> np.ndarray:
+    """Return `stack[:, rows]`, several times faster than numpy does."""
+    found = np.empty((len(stack), len(rows)), stack.dtype)
+    for layer, out in zip(stack, found):
+        layer.take(rows, out=out, mode="clip")
+    return found
+
+
+def in_rotation(rows: Rows, most: int, turn: int) -> Rows:
+    """Return a run of at most so many rows. Successive turns go through them all."""
+    runs = max(-(-len(rows) // most), 1)
+    size = -(-len(rows) // runs)
+    return rows[turn % runs * size :][:size]

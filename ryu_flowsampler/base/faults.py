@@ -35,7 +35,7 @@ CAPS = {
     "max_pairs": "new pairs are summed under 'other'",
     "max_rules": "new rules are not followed",
     "max_counting_rules": "new pairs are not counted there",
-    "max_series": "new pairs are exported under 'other'",
+    "max_series": "the lighter pairs are exported under 'other'",
     "max_packet_ins": "packets are dropped",
 }
 

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
+import mmap
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Ints, spans
+
+# From so many rows on, a column has room to grow this many times before it must be copied.
+_LARGE_ROWS, _ROOM = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,9 @@ class Table:
         self._capacity = 0
         self._free: dict[int, list[int]] = defaultdict(list)
         self._blanks: dict[str, Any] = {}
+        self._reserves: dict[str, np.ndarray] = {}
+        # This goes up whenever rows are taken or blanked, so that sums over them can be cached.
+        self.version = 0
         for name, spec in vars(type(self)).items():
             if isinstance(spec, _Column):
                 self.add_column(name, spec.blank, spec.dtype)
@@ -40,17 +49,20 @@ class Table:
     def add_column(self, name: str, blank: Any, dtype: Any, depth: int | None = None) -> None:
         """Add a column; with `depth`, a stack of that many, indexed [layer, row]."""
         self._blanks[name] = blank
-        shape = (self._capacity,) if depth is None else (depth, self._capacity)
-        setattr(self, name, np.full(shape, blank, dtype))
+        reserve = self._reserves[name] = _reserve((depth,) if depth else (), self._capacity, dtype)
+        if blank != 0:
+            reserve[..., : self._capacity] = blank
+        setattr(self, name, reserve[..., : self._capacity])
 
     def take(self, count: int = 1) -> int:
         """Return the first of `count` blank rows in a run."""
+        self.version += 1
         if self._free[count]:
             return self._free[count].pop()
         first = self.size
         self.size += count
         if self.size > self._capacity:
-            self._grow(self.size + self.size // 8)
+            self._grow(self.size + min(self.size // 8, _LARGE_ROWS))
         return first
 
     def release(self, first: int, count: int = 1) -> None:
@@ -58,6 +70,7 @@ class Table:
         self._free[count].append(first)
 
     def blank(self, rows: int | slice | Ints) -> None:
+        self.version += 1
         for name, blank in self._blanks.items():
             getattr(self, name)[..., rows] = blank
 
@@ -67,6 +80,12 @@ class Table:
         for start, length in zip(first.tolist(), count.tolist()):
             self._free[length].append(start)
 
+    def put(self, layer: Ints, rows: Ints, values: Mapping[str, np.ndarray]) -> None:
+        """Set `column[layer, rows]` in stacked columns that were added together, and faster."""
+        at = layer * self._reserves[next(iter(values))].shape[-1] + rows
+        for name, each in values.items():
+            self._reserves[name].reshape(-1)[at] = each
+
     def copy_row(self, source: int, target: int) -> None:
         for name in self._blanks:
             values = getattr(self, name)
@@ -74,11 +93,22 @@ class Table:
 
     def _grow(self, capacity: int) -> None:
         for name, blank in self._blanks.items():
-            old = getattr(self, name)
-            # Zeros take no memory until they are written to.
-            new = np.zeros((*old.shape[:-1], capacity), old.dtype)
-            new[..., : self._capacity] = old
+            reserve = self._reserves[name]
+            if capacity > reserve.shape[-1]:
+                old = getattr(self, name)
+                reserve = self._reserves[name] = _reserve(old.shape[:-1], capacity, old.dtype)
+                if old.any():
+                    reserve[..., : self._capacity] = old
             if blank != 0:
-                new[..., self._capacity :] = blank
-            setattr(self, name, new)
+                reserve[..., self._capacity : capacity] = blank
+            setattr(self, name, reserve[..., :capacity])
         self._capacity = capacity
+
+
+def _reserve(depth: tuple[int, ...], rows: int, dtype: Any) -> np.ndarray:
+    """Return zeros with room to grow, which take no memory until they are written to."""
+    if rows < _LARGE_ROWS:
+        return np.zeros((*depth, rows), dtype)
+    shape = (*depth, _ROOM * rows)
+    pages = mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, dtype).reshape(shape)

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats
-from ryu_flowsampler.model.account import COLUMNS, SENT
+from ryu_flowsampler.model.account import COLUMNS, SENT, Account
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Channel, Switch
 from ryu_flowsampler.openflow import stats, wire
-from ryu_flowsampler.openflow.purposes import PURPOSES, READS, purpose_of
+from ryu_flowsampler.openflow.purposes import PURPOSES, READS, RULES, purpose_of
 
 # Rates are means over about this long, which holds two rounds of the rarest probes.
 WINDOW_SECONDS, MARK_SECONDS = 128.0, 8.0
@@ -40,8 +40,7 @@ class Ledger:
             self._outbox.clear()
             for channel in channels:
                 output, channel.output = channel.output, []
-                for data in output:
-                    _count(channel, data, now)
+                _count(channel.account, output, now)
                 yield channel, b"".join(output)
 
     def mark(self, now: float) -> None:
@@ -60,13 +59,17 @@ class Ledger:
 
 
 def _figures(switch: Switch) -> tuple[Floats, int]:
-    return np.array(switch.account.counts, float), switch.account.awake_seconds
+    return np.array(switch.account.counts), switch.account.awake_seconds
 
 
-def _count(channel: Channel, data: bytes | memoryview, now: float) -> None:
-    if isinstance(data, memoryview):
-        # Only an epoch's requests come as a view, and they are too many to take one by one.
-        channel.account.add(SENT, READS, len(data) // stats.REQUEST_SIZE, len(data), now)
-        return
-    for message in wire.split(data):
-        channel.account.add(SENT, purpose_of(message), 1, len(message), now)
+def _count(account: Account, output: list[bytes | memoryview], now: float) -> None:
+    for data in output:
+        size = len(data)
+        if isinstance(data, memoryview):
+            # Only an epoch's requests come as a view, and they are too many to take one by one.
+            account.add(SENT, READS, size // stats.REQUEST_SIZE, size, now)
+        elif size > 4 and data[1] == wire.FLOW_MOD and data[2] << 8 | data[3] == size:
+            account.add(SENT, RULES, 1, size, now)
+        else:
+            for message in wire.split(data):
+                account.add(SENT, purpose_of(message), 1, len(message), now)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints, in_rotation
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.model.flows import PACKETS, FlowTable
@@ -21,8 +21,8 @@ from ryu_flowsampler.model.switches import Link
 BUSY_PACKETS, BUSY_SECONDS = 4.0, 5.5
 # A new path's links are probed, unless they were proved within this many seconds.
 STALE_SECONDS = 10.0
-# At most so many flows are looked at in a turn. In a larger network each link has many.
-MOST_FLOWS = 10_000
+# Of an epoch's growing flows, and of its others, one for each link is looked at, or else so many.
+LEAST_FLOWS = 500
 
 
 class Evidence(Table):
@@ -39,7 +39,7 @@ class Evidence(Table):
         self._flows, self._max_age = flows, max_age
         # Links whose probes are being lost, and beyond which a flow should be read at once.
         self.wanted: list[Link] = []
-        self._looked_at, self._turn = -math.inf, 0
+        self._looked_at, self._turn, self._version = -math.inf, 0, -1
 
     def link_found(self, index: int, now: float) -> None:
         while self.size <= index:
@@ -52,26 +52,36 @@ class Evidence(Table):
         since, self._looked_at = self._looked_at, now
         if not self.size:
             return np.zeros(0, np.int64)
-        routed = self._some(np.flatnonzero(flows.active & (flows.routed_at >= since)))
-        np.maximum.at(self.doubted_at, hops.link[flows.hops_of(routed)], now - STALE_SECONDS)
-        read = np.flatnonzero(flows.active & flows.unweighed & (flows.read_at >= 0))
-        flows.unweighed[read] = False
-        if len(read):
-            self._weigh(self._some(read), now)
+        if self._version != hops.version:
+            self._version, routed = hops.version, np.flatnonzero(flows.routed_at >= since)
+            routed = routed[flows.active[routed]][-10 * LEAST_FLOWS :]
+            link = hops.link[flows.hops_of(routed)]
+            self.doubted_at[link] = np.maximum(self.doubted_at[link], now - STALE_SECONDS)
+        if flows.unweighed.any():
+            read = np.flatnonzero(flows.active & flows.unweighed & (flows.read_at >= 0))
+            flows.unweighed[:] = False
+            self._weigh_some(read, now)
         wanted = np.where(self.busy_until > now, now - BUSY_SECONDS, -np.inf)
         return np.flatnonzero(self.proved_at < np.maximum(wanted, self.doubted_at))
 
-    def _some(self, rows: Ints) -> Ints:
+    def _weigh_some(self, read: Ints, now: float) -> None:
+        flows, most = self._flows, max(self.size, LEAST_FLOWS)
+        active = int(np.count_nonzero(flows.active))
+        # An epoch's replies may be decoded in parts, and each part then gets its share.
+        share = max(most * len(read) // max(active, 1), LEAST_FLOWS)
         self._turn += 1
-        step = len(rows) // MOST_FLOWS + 1
-        return rows[self._turn % step :: step]
+        grows = flows.pace[PACKETS].take(read) > 0
+        rows = [in_rotation(each, share, self._turn) for each in (read[grows], read[~grows])]
+        if len(read):
+            self._weigh(np.concatenate(rows), self._max_age * (active // most + 1), now)
 
-    def _weigh(self, rows: Ints, now: float) -> None:
+    def _weigh(self, rows: Ints, next_in: float, now: float) -> None:
+        """These flows will be looked at again within `next_in` seconds."""
         flows, hops = self._flows, self._flows.hops
         hop, length = flows.hops_of(rows), flows.length[rows]
-        row, link = np.repeat(rows, length), hops.link[hop]
-        busy = flows.pace[PACKETS][row] >= BUSY_PACKETS
-        self.busy_until[link[busy]] = now + self._max_age + 2 * BUSY_SECONDS
+        row, link = np.repeat(rows, length), hops.link.take(hop).astype(np.int64)
+        busy = flows.pace[PACKETS].take(row) >= BUSY_PACKETS
+        self.busy_until[link[busy]] = now + next_in + 2 * BUSY_SECONDS
 
         reading = np.repeat(flows.first[rows] + flows.read_at[rows], length)
         before, passed = hop < reading, _latest_after(hops.passed_at[hop], row)
@@ -83,6 +93,8 @@ class Evidence(Table):
         # ago for that one to have counted it too.
         lost = before & (hops.passed_at[hop] > hops.grew_at[reading])
         lost &= hops.grew_at[hop] + LONGEST_STEP < hops.time[reading]
+        if not lost.any():
+            return
         sent = np.where(lost, hops.passed_at[hop], -np.inf)
         latest = np.repeat(np.maximum.reduceat(sent, np.cumsum(length) - length), length)
         np.maximum.at(self.doubted_at, link[before], latest[before])

@@ -209,8 +209,10 @@ class Prober(NetworkListener):
             if not self._alone.takes_echo(switch, due) and due:
                 self._echo(switch, now)
         for port, state in self.states.items():
+            if self._rounds % state.interval:
+                continue
             unclaimed = port.host_heard_at < port.up_since
-            may_be_link = state.heard or port.border or state.former_peers or unclaimed
+            may_be_link = state.heard or port.border or unclaimed or state.former_peers
             if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             put_off = self._alone.takes_probe(port)

@@ -38,6 +38,7 @@ SUDDEN = 4
 STEP_ERROR_SECONDS = 0.25
 # Packets of a bulk transfer whose mean sizes differ by this share on two sides were not just lost.
 BULK_BYTES, SIZE_SHARE, LARGEST_FRAME = 500, 0.02, 1600
+MANY_HOPS = 1000
 _STACKS = ("sent", "lost", "noise", "noise_seconds", "seconds")
 
 
@@ -77,6 +78,8 @@ class LinkLoss(Table, NetworkListener):
         self.merging: set[int] = set()
         self._held: list[list[np.ndarray]] = []
         self.any_loss = False
+        self._lossy: Flags = np.zeros(0, bool)
+        self._lossy_for: tuple[int, bytes] | None = None
         for name in _STACKS:
             self.add_column(name, 0.0, np.float32, BUCKETS)
         reserved = self.take()
@@ -87,7 +90,23 @@ class LinkLoss(Table, NetworkListener):
 
     def survival(self, hop: Ints, last: Ints) -> Floats:
         """Return the share of each hop's packets that reaches the hop `last` of the same flow."""
-        return self.along(1 - self.loss, hop, last) if self.any_loss else np.ones(len(hop))
+        hops, shares = self._hops, np.ones(len(hop))
+        if self.any_loss:
+            at: Ints | slice = slice(None)
+            if len(hop) > MANY_HOPS:
+                # In a large network some link always loses, but few flows cross it.
+                at = np.flatnonzero(self._lossy_flows().take(hops.flow.take(hop)))
+            shares[at] = self.along(1 - self.loss, hop[at], last[at])
+        return shares
+
+    def _lossy_flows(self) -> Flags:
+        """Return, by a flow's row, whether it crosses a link that loses."""
+        hops, lossy = self._hops, self.loss > 0
+        if self._lossy_for != (now_for := (hops.version, lossy.tobytes())):
+            flow = hops.flow[: hops.size]
+            self._lossy_for, self._lossy = now_for, np.zeros(flow.max() + 1, bool)
+            self._lossy[flow[lossy.take(hops.link[: hops.size])]] = True
+        return self._lossy
 
     def along(self, factors: Floats, hop: Ints, last: Ints) -> Floats:
         """Return the product of the links' factors from each hop to `last`."""
@@ -103,17 +122,20 @@ class LinkLoss(Table, NetworkListener):
         """Compare new readings with their neighbours' that were taken since their last ones."""
         hops = self._hops
         for side, exists in ((-1, has_previous), (1, has_next)):
-            other = read.hop + side * exists
-            when = hops.time[other]
-            paired = hops.asked[other] == asked
-            at = np.flatnonzero(exists & (when > read.start) & (paired | (when <= read.end)))
-            hop = read.hop[at]
-            start, end, before, after, surprise, usual, peak = (values[at] for values in read[1:])
-            other, when, paired = other[at], when[at], paired[at]
+            when = hops.time.take(read.hop + side, mode="clip")
+            at = np.flatnonzero(exists & (when > read.start))
+            paired = hops.asked.take(read.hop.take(at) + side) == asked
+            if not (usable := paired | (when.take(at) <= read.end.take(at))).all():
+                at, paired = at[usable], paired[usable]
+            if not len(at):
+                continue
+            start, end, before, after, surprise, usual, peak = (e.take(at) for e in read[1:])
+            hop, when = read.hop.take(at), when.take(at)
+            other = hop + side
             gain, span = after - before, end - start
             own = before + gain * (when - start) / span
             # Read together, either side may show a burst that the other has yet to add up.
-            beside = hops.surprise[other]
+            beside = hops.surprise.take(other)
             surprise = np.where(
                 paired, np.maximum(surprise, np.where(np.isnan(beside), peak, beside)), surprise
             )
@@ -122,7 +144,7 @@ class LinkLoss(Table, NetworkListener):
             error = np.where(paired, stepped, np.fmin(strays, gain / 2))
             # Across a change of rate it is better to wait for the next reading.
             error[(surprise > SUDDEN * (usual + 1)) & (error > 0)] = np.inf
-            theirs = hops.count[PACKETS][other]
+            theirs = hops.count[PACKETS].take(other)
             # A flow that bursts in step with its reads looks steady, yet is offset by part of a
             # burst. That cancels between two interpolations, but not against the empty start.
             direct = paired | (gain == 0)
@@ -144,13 +166,15 @@ class LinkLoss(Table, NetworkListener):
     ) -> None:
         """Take the packet counts at each hop and at the one after it, at one time."""
         hops = self._hops
-        sent, span = here - hops.gap_here[hop], when - hops.gap_time[hop]
+        sent, span = here - hops.gap_here.take(hop), when - hops.gap_time.take(hop)
+        lost = sent - (beyond - hops.gap_next.take(hop))
         ready = (sent > 0) & (error <= MAX_ERROR_SHARE * sent) & (span > 0.02)
+        steps = self._steps
         if not final:
+            steps.doubt(hops.switch[hop[ready & (lost > 2 + 2 * LOSS_SIGMAS * error)] + 1])
+        if not final and (steps.any_slow or steps.suspect.any()):
             # Stale counters look like loss. A comparison that waits loses none of its evidence.
-            near, far, steps = hops.switch[hop], hops.switch[hop + 1], self._steps
-            lost = sent - (beyond - hops.gap_next[hop])
-            steps.doubt(far[ready & (lost > 2 + 2 * LOSS_SIGMAS * error)])
+            near, far = hops.switch[hop], hops.switch[hop + 1]
             lagging = steps.lagging(near) | steps.lagging(far)
             held = ready & lagging & (steps.seconds[near] + steps.seconds[far] == 0)
             if held.any():
@@ -160,15 +184,16 @@ class LinkLoss(Table, NetworkListener):
         at = np.flatnonzero(ready)
         if not len(at):
             return
-        hop, here, beyond, when, error = hop[at], here[at], beyond[at], when[at], error[at]
-        sent, span = sent[at], span[at]
-        lost = sent - (beyond - hops.gap_next[hop])
-        noise = error**2 + hops.gap_error[hop] ** 2
-        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start[hop]) & ~self._merged(hop)
+        hop = hop.take(at)
+        here, beyond, when, error, sent, span, lost = (
+            each.take(at) for each in (here, beyond, when, error, sent, span, lost)
+        )
+        noise = error**2 + hops.gap_error.take(hop) ** 2
+        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start.take(hop)) & ~self._merged(hop)
         hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
         hops.gap_error[hop], hops.from_start[hop] = error, False
 
-        link, now = np.where(usable, hops.link[hop], NO_LINK), when.max()
+        link, now = np.where(usable, hops.link.take(hop), NO_LINK).astype(np.int64), when.max()
         noise[~usable] = 0
         samples = np.bincount(link, minlength=self.size)
         links = np.flatnonzero(samples[1:]) + 1
@@ -176,7 +201,7 @@ class LinkLoss(Table, NetworkListener):
         *added, spans = (np.bincount(link, each, self.size)[links] for each in sums)
         added.append(np.clip(now - self.sampled_at[links], 0, spans / samples[links]))
         for name, values in zip(_STACKS, added):
-            getattr(self, name)[0, links] += values
+            getattr(self, name)[0][links] += values
         self.sampled_at[links], self.touched[links] = now, True
 
     def _resume(self) -> None:
@@ -200,10 +225,11 @@ class LinkLoss(Table, NetworkListener):
 
     def _merged(self, hop: Ints) -> Flags:
         """Return where a switch seems to join or split TCP segments, which loses no bytes."""
-        here, beyond = self._hops.packet_size[hop], self._hops.packet_size[hop + 1]
+        here, beyond = self._hops.packet_size.take(hop), self._hops.packet_size.take(hop + 1)
         larger, smaller = np.maximum(here, beyond), np.minimum(here, beyond)
         plainly = (larger > LARGEST_FRAME) & (larger > 1.2 * smaller)
-        self.merging.update(self._hops.switch[(hop + (beyond > here))[plainly]].tolist())
+        if plainly.any():
+            self.merging.update(self._hops.switch[(hop + (beyond > here))[plainly]].tolist())
         return (larger > BULK_BYTES) & (larger > (1 + SIZE_SHARE) * smaller)
 
     def update(self) -> None:
@@ -218,10 +244,11 @@ class LinkLoss(Table, NetworkListener):
             if len(lossy):
                 self._drop_outdated(lossy)
                 self._judge(lossy)
-            full = links[self.sent[0, links] >= BUCKET_PACKETS]
-            for name in _STACKS:
+            full = np.zeros(len(self.loss), bool)
+            full[links] = self.sent[0, links] >= BUCKET_PACKETS
+            for name in _STACKS if full.any() else ():
                 stack = getattr(self, name)
-                stack[1:, full] = stack[:-1, full]
+                stack[1:] = np.where(full, stack[:-1], stack[1:])
                 stack[0, full] = 0
         self.any_loss = bool(self.loss.any())
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import FLOWS_A_PIECE, Floats, Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.pairs import Key, Pairs
@@ -121,9 +121,9 @@ class Matrix:
     def advance_counters(self, version: int, now: float) -> None:
         """Bring the counters up to date. They leave out what adopted rules already held."""
         flows, settings = self._flows, self._settings
-        if now - self._counted_at < min(settings.epoch, 1) * (
-            0.5 if version > self._version else 2
-        ):
+        # In a large network this is worth doing only once in an epoch.
+        soon = 0.5 * min(settings.epoch, 1) if flows.size < FLOWS_A_PIECE else 0.9 * settings.epoch
+        if now - self._counted_at < (soon if version > self._version else 4 * soon):
             return
         self._counted_at, self._version = now, version
         live = self._safe_totals(now) - flows.inherited
@@ -142,10 +142,9 @@ class Matrix:
         unsure = (flows.started > now - YOUNG_EPOCHS * self._settings.epoch) | (
             flows.drifts_until > now
         )
-        recent = (
-            np.maximum(flows.confirmed_at, flows.started) > now - WAIT_EPOCHS * self._settings.epoch
-        )
-        rows = np.flatnonzero(unsure & recent)
+        rows = np.flatnonzero(unsure)
+        latest = np.maximum(flows.confirmed_at[rows], flows.started[rows])
+        rows = rows[latest > now - WAIT_EPOCHS * self._settings.epoch]
         last, confirmed = flows.last_hop(rows), flows.confirmed[:, rows]
         # The last hop's latest interval is added at its own pace, so that the counter is smooth.
         ahead = np.nan_to_num(hops.pace[last]) * np.maximum(
@@ -165,9 +164,13 @@ class Matrix:
 
     def _sum(self, pairs: Pairs, settled: Floats, live: Floats) -> Floats:
         pair = self.pair_of_flows(pairs)
-        live = live[:, : len(pair)] * self._flows.counted[: len(pair)]
-        sums = [np.bincount(pair, live[unit], pairs.size) for unit in UNITS]
-        return settled[:, : pairs.size] + sums
+        pair, live, counted = pair.astype(np.int64), live[:, : len(pair)], self._flows.counted
+        if not counted.all():
+            live = live * counted[: len(pair)]
+        sums = settled[:, : pairs.size].copy()
+        for unit in UNITS:
+            sums[unit] += np.bincount(pair, live[unit], pairs.size)
+        return sums
 
     def pair_of_flows(self, pairs: Pairs) -> Ints:
         return getattr(self._flows, self._columns[pairs])[: self._flows.size]

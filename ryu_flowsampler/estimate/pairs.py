@@ -18,6 +18,9 @@ Key = tuple[str, ...]
 OTHER: Key = ("other", "other")
 # Packets that the controller forwarded are kept for the rate in this many slices of the window.
 SLICES = 10
+# Past `max_series`, pairs are ranked this often, by their bytes with this half-life. A series is
+# taken away only by a pair that is so many times heavier, since Prometheus pays for each new one.
+RANK_SECONDS, HALF_LIFE_SECONDS, ADVANTAGE = 10.0, 300.0, 1.5
 
 
 class Pairs(Table):
@@ -36,6 +39,7 @@ class Pairs(Table):
 
     # For the metrics: whether it has a series, the most it was ever seen to hold, and its counters.
     exported: Flags = column(False)
+    weight: Floats = column(0.0, np.float32)
     peak: Floats
     counter: Floats
 
@@ -47,6 +51,7 @@ class Pairs(Table):
         for name in ("settled", "inherited", "peak", "counter"):
             self.add_column(name, 0.0, float, depth=2)
         self._limit, self._window, self._faults, self._spill = limit, window, faults, spill
+        self._ranked_at = -math.inf
         self.keys: list[Key] = []
         self._rows: dict[Key, int] = {}
         self._spill_rows: dict[Key, int] = {}
@@ -137,15 +142,30 @@ class Pairs(Table):
         size = self.size
         gain = np.maximum(np.rint(totals) - self.peak[:, :size], 0)
         self.peak[:, :size] += gain
-        waiting = np.flatnonzero(self.used & ~self.exported & ~self.lasting)
-        room = max_series - int(self.exported.sum())
-        if len(waiting) > room:
+        self.weight[:size] += gain[BYTES]
+        wanting = self.used & ~self.lasting
+        if np.count_nonzero(wanting) <= max_series:
+            self.exported[:] = wanting
+        else:
             self._faults.cap("max_series", now)
-            waiting = waiting[np.argsort(-totals[BYTES, waiting])[:room]] if room else waiting[:0]
-        self.exported[waiting] = True
+            if (
+                now - self._ranked_at >= RANK_SECONDS
+                or np.count_nonzero(self.exported) < max_series
+            ):
+                self._export_heaviest(np.flatnonzero(wanting), max_series, now)
         series = np.where(self.exported[:size], np.arange(size), self.spill[:size])
         for unit in UNITS:
             self.counter[unit, :size] += np.bincount(series, gain[unit], size)
+
+    def _export_heaviest(self, rows: Ints, count: int, now: float) -> None:
+        """A pair that loses its series keeps its counter, and goes on from there if it returns."""
+        weight = self.weight[rows] * np.where(self.exported[rows], np.float32(ADVANTAGE), 1)
+        weight += self.exported[rows]
+        self.exported[:] = False
+        self.exported[rows[np.argpartition(-weight, count)[:count]]] = True
+        if self._ranked_at > -math.inf:
+            self.weight *= 0.5 ** ((now - self._ranked_at) / HALF_LIFE_SECONDS)
+        self._ranked_at = now
 
     def series(self) -> list[tuple[Key, list[float]]]:
         """Return each series with its counters."""

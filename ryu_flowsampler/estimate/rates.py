@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints, layers_at
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import BYTES, FlowTable
 
@@ -33,8 +33,8 @@ def byte_rates(
 ) -> Floats:
     """Return bytes a second over the window that ends with each flow's latest reading."""
     newest, window = flows.time[rows], window_for(least_window, epoch, flows.interval[rows])
-    age = (newest - flows.log_time.take(rows, axis=1)).astype(np.float32)
-    span, gain = flows.log_span.take(rows, axis=1), flows.log_bytes.take(rows, axis=1)
+    age = (newest - layers_at(flows.log_time, rows)).astype(np.float32)
+    span, gain = layers_at(flows.log_span, rows), layers_at(flows.log_bytes, rows)
     reach = window + epoch / 10
     recent = age <= reach
 
@@ -46,7 +46,7 @@ def byte_rates(
     drifts = flows.drifts_until[rows] >= newest
     if drifts.any():
         # Only the last hop is sure to show what arrives, so its latest interval always counts.
-        at_end = flows.log_position.take(rows, axis=1) == flows.length[rows] - 1
+        at_end = layers_at(flows.log_position, rows) == flows.length[rows] - 1
         end_age = np.where(at_end & drifts & recent, age, np.inf)
         used |= (end_age == end_age.min(axis=0)) & np.isfinite(end_age)
     weight = used.astype(np.float32)
@@ -66,13 +66,14 @@ def byte_rates(
 
     # Where each switch is read too rarely for that, but they agree, fit a line through them all.
     sparse = (latest & ~inside).any(axis=0) | ((covered < window / 2) & (age > reach).any(axis=0))
-    fit = np.flatnonzero(sparse & ~drifts & (recent.sum(axis=0) > 1))
+    fit = np.flatnonzero(sparse & ~drifts & (recent.sum(axis=0, dtype=np.int8) > 1))
     if len(fit):
-        points = recent[:, fit]
-        time = np.where(points, -age[:, fit].astype(float), 0)
-        time = (time - time.sum(axis=0) / points.sum(axis=0)) * points
+        points = recent.take(fit, axis=1)
+        time = np.where(points, -age.take(fit, axis=1), 0).astype(float)
+        time -= time.sum(axis=0) / points.sum(axis=0, dtype=np.int8)
+        time *= points
         spread = (time * time).sum(axis=0)
-        slope = (time * flows.log_total.take(rows[fit], axis=1)).sum(axis=0)
+        slope = (time * layers_at(flows.log_total, rows[fit])).sum(axis=0)
         wide = spread > (window[fit] / 4) ** 2
         rates[fit[wide]] = np.maximum(slope[wide] / spread[wide], 0)
     return np.where(drifts, rates, _steadied(flows, rows, rates, window))
@@ -80,10 +81,13 @@ def byte_rates(
 
 def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats) -> Floats:
     """Lean towards the mean over a longer time, where a step of the counters explains the gap."""
-    times = flows.past_time.take(rows, axis=1)
-    oldest = np.maximum(np.isfinite(times).sum(axis=0) - 1, 0)
-    seconds = flows.time[rows] - flows.past_time[oldest, rows]
-    longer = (flows.total[BYTES][rows] - flows.past_total[oldest, rows]) / np.maximum(seconds, 1e-9)
+    times = layers_at(flows.past_time, rows)
+    then, total = times[0], flows.past_total[0].take(rows)
+    for time, totals in zip(times[1:], flows.past_total[1:]):
+        older = np.isfinite(time)
+        then, total = np.where(older, time, then), np.where(older, totals.take(rows), total)
+    seconds = flows.time.take(rows) - then
+    longer = (flows.total[BYTES].take(rows) - total) / np.maximum(seconds, 1e-9)
     steady = (seconds > 0.7 * window) & (abs(longer - rates) < STEP_SHARE * rates)
     return np.where(steady, np.clip(longer, (1 - LEAN) * rates, (1 + LEAN) * rates), rates)
 

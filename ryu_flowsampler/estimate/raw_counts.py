@@ -30,15 +30,17 @@ class RawCounts:
         # By switch and unit: the count at which its counters have been seen to wrap.
         self._widths: dict[tuple[int, int], float] = {}
 
-    def whole(self, hop: Ints, raw: Floats, restarted: Flags) -> Floats:
+    def whole(self, hop: Ints, raw: Floats, before: Floats, restarted: Flags) -> Floats:
         """Return whole counts, by unit and hop. One that has still fallen has been reset."""
         hops = self._hops
         counts = raw + hops.wrapped[:, hop] if self._widths else raw
-        odd = (raw == MISSING) | (counts < hops.count[:, hop])
+        odd = (raw == MISSING) | (counts < before)
         if self._widths:
             # Such a counter can wrap and pass its old value between two readings.
             odd |= np.isin(hops.switch[hop], [switch for switch, _ in self._widths])
-        for at in np.flatnonzero(odd.any(axis=0)).tolist():
+        for at in np.flatnonzero(odd[0] | odd[1]).tolist():
+            if not hasattr(hops, "wrapped"):
+                hops.add_column("wrapped", 0.0, float, depth=2)
             counts = counts.copy() if counts is raw else counts
             self._mend(int(hop[at]), raw[:, at], counts[:, at], bool(restarted[at]))
         return counts

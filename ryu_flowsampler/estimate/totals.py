@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, layers_at
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.last_step import LONGEST_STEP
@@ -73,144 +73,150 @@ class Totals:
         self.version = 0
 
     def apply(self, readings: Readings) -> None:
-        flows, hops = self._flows, self._hops
+        # This runs over every flow in every epoch. So it uses `take`, which is twice as fast as
+        # an index, and skips whatever no reading calls for.
+        flows, hops, steps = self._flows, self._hops, self._steps
         hop, counts, duration, received, asked = readings
-        start, switch = hops.time[hop], hops.switch[hop]
+        start, switch = hops.time.take(hop), hops.switch.take(hop)
+        reads = hops.reads.take(hop)
         # The counters may have been read at any time since the request. The duration says when.
-        by_duration = hops.born[hop] + duration
-        read_at = time = np.clip(by_duration, asked, received)
-        newer = hops.asked[hop] < asked
-        if self._steps.any_slow:
-            time, step = self._steps.counted_at(switch, read_at), self._steps.seconds[switch]
-            even = np.isfinite(self._steps.phase[switch])
-            first_step = (hops.reads[hop] == 0) & even & (time > start)
+        by_duration = hops.born.take(hop) + duration
+        read_at = time = np.minimum(np.maximum(by_duration, asked), received)
+        newer = hops.asked.take(hop) < asked
+        if steps.any_slow:
+            time, step = steps.counted_at(switch, read_at), steps.seconds[switch]
+            even = np.isfinite(steps.phase[switch])
+            first_step = (reads == 0) & even & (time > start)
             newer &= (step == 0) | first_step | (time > start + np.where(even, 0.5, 0.9) * step)
         if not newer.all():
             hop, counts, duration = hop[newer], counts[:, newer], duration[newer]
             start, switch, by_duration = start[newer], switch[newer], by_duration[newer]
-            read_at, time = read_at[newer], time[newer]
+            read_at, time, reads = read_at[newer], time[newer], reads[newer]
         if not len(hop):
             return
         self.version += 1
-        flow = hops.flow[hop].astype(np.int64)
-        first, last = flows.first[flow], flows.last_hop(flow)
+        flow = hops.flow.take(hop).astype(np.int64)
+        position = hop - flows.first.take(flow)
+        ahead = flows.length.take(flow) - 1 - position
+        at_end = ahead == 0
 
         time = np.maximum(time, start + 1e-4)
         span = time - start
         # Its duration began after its previous reading, and not because of us.
-        restarted = (by_duration < start - 1) | (by_duration < asked - 2)
-        restarted &= (
-            (hops.reads[hop] > 0) & ~hops.added_again[hop] & (duration < read_at - start + 1)
-        )
-        counts, before = self.raw.whole(hop, counts, restarted), hops.count[:, hop]
-        reset = (counts < before).any(axis=0)
+        restarted = by_duration < np.maximum(start - 1, asked - 2)
+        if restarted.any():
+            restarted &= (reads > 0) & ~hops.added_again[hop] & (duration < read_at - start + 1)
+        before = layers_at(hops.count, hop)
+        counts = self.raw.whole(hop, counts, before, restarted)
+        gains = counts - before
+        reset = np.minimum(*gains) < 0
         if restarted.any():
             # It may have passed its old count again. The flow's pace tells whether it has.
             pace = flows.pace[PACKETS][flow]
-            as_new, as_kept = (
-                counts[PACKETS] - pace * duration,
-                (counts - before)[PACKETS] - pace * span,
-            )
+            as_new, as_kept = counts[PACKETS] - pace * duration, gains[PACKETS] - pace * span
             reset |= restarted & (pace > 0) & (2 * abs(as_new) < abs(as_kept))
-        hops.broken[hop[reset | restarted]] = True
-        gains = counts - before * ~reset
+        holed, resets = reset | restarted, np.flatnonzero(reset)
+        hops.broken[hop[holed]] = True
+        gains[:, resets] = counts[:, resets]
         hops.asked[hop], hops.time[hop], hops.born[hop] = asked, time, read_at - duration
-        hops.added_again[hop] = False
-        self._steps.doubt(
-            switch[
-                (hops.pace[hop] == 0) & (hops.span[hop] > 0.9) & (gains[PACKETS] >= JUMP_PACKETS)
-            ]
-        )
-        hops.reads[hop] += 1
+        hops.added_again[hop], hops.reads[hop] = False, reads + 1
+        old_pace, old_span = hops.pace.take(hop), hops.span.take(hop)
+        steps.doubt(switch[(old_pace == 0) & (old_span > 0.9) & (gains[PACKETS] >= JUMP_PACKETS)])
 
-        survival = self._loss.survival(hop, last)
-        self._drift(flow[survival < 1], asked)
-        drifts = flows.drifts_until[flow] > asked
-        at_end = hop == last
-        confirming = np.flatnonzero(at_end & (drifts | ~hops.broken[hop]))
-        flows.confirmed_at[flow[confirming]] = time[confirming]
-        since = (flows.confirmed_at[flow] - start) / span
+        arrived = gains
+        if self._loss.any_loss:
+            survival = self._loss.survival(hop, hop + ahead)
+            self._drift(flow[survival < 1], asked)
+            arrived = gains * survival
+        drifts, broken = flows.drifts_until.take(flow) > asked, hops.broken.take(hop)
+        confirming = np.flatnonzero(at_end & (drifts | ~broken))
+        confirmed_rows = flow.take(confirming)
+        flows.confirmed_at[confirmed_rows] = time.take(confirming)
+        since = (flows.confirmed_at.take(flow) - start) / span
+        delivered = layers_at(hops.delivered, hop)
         # A hop that has counted less than the last one had before it is stale, or has been reset.
         counted = (
-            hops.delivered[PACKETS][hop] + gains[PACKETS] + LONGEST_STEP * flows.pace[PACKETS][flow]
+            delivered[PACKETS] + gains[PACKETS] + LONGEST_STEP * flows.pace[PACKETS].take(flow)
         )
-        behind = (
-            ~at_end
-            & ~drifts
-            & (since <= 1)
-            & (counted + JUMP_PACKETS < flows.confirmed[PACKETS][flow])
-        )
-        self._steps.doubt(switch[behind])
-        suspect = self._steps.suspect[switch]
-        holed = reset | restarted | hops.unplaced[hop] | (behind & ~self._steps.lagging(switch))
-        hops.unplaced[hop] = False
-        checked = np.flatnonzero(~at_end & (since > 0) & (since <= 1) & ~suspect)
+        early = ~at_end & (since <= 1)
+        behind = early & ~drifts & (counted + JUMP_PACKETS < flows.confirmed[PACKETS].take(flow))
+        if behind.any():
+            steps.doubt(switch[behind])
+            holed |= behind & ~steps.lagging(switch)
+        if (unplaced := hops.unplaced.take(hop)).any():
+            holed, hops.unplaced[hop] = holed | unplaced, False
+        checked = np.flatnonzero(early & (since > 0))
+        checked = checked[~steps.suspect.take(switch.take(checked))]
         # Of a flow's readings in one epoch, the one nearest the destination stands.
-        position, latest = hop - first, flows.asked[flow]
-        best = np.flatnonzero(
-            np.append(flow[1:] != flow[:-1], True)
-            & ((asked > latest) | ((asked == latest) & (position > flows.read_at[flow])))
-            & (time > flows.time[flow] - 1)
-        )
-        rows, resets = flow[best], np.flatnonzero(reset)
+        latest = flows.asked.take(flow)
+        stands = (asked > latest) | ((asked == latest) & (position > flows.read_at.take(flow)))
+        stands[:-1] &= flow[1:] != flow[:-1]
+        stands &= time > flows.time.take(flow) - 1
+        best = _which(stands)
+        rows, mended = flow[best], np.flatnonzero(broken & ~drifts)
+        since, drifted, checked_rows = since.take(checked), drifts.take(checked), flow.take(checked)
+        per_second = 1 / np.maximum(span[best], self._epoch / 2)
 
         for unit in UNITS:
-            gain = gains[unit] * survival
-            old = hops.delivered[unit][hop]
-            new = old + gain
+            old, totals, confirmed = delivered[unit], flows.total[unit], flows.confirmed[unit]
+            new = old + arrived[unit]
             if len(resets):
                 new[resets] = np.maximum(new[resets], self.guess(unit, flow[resets], time[resets]))
-            # With a hole in its count, it can only go on from what the other hops have shown.
-            mended = np.flatnonzero(hops.broken[hop] & ~drifts)
-            new[mended] = np.maximum(new[mended], flows.total[unit][flow[mended]])
-            flows.confirmed[unit][flow[confirming]] = np.maximum(new[confirming], 0)
-            confirmed = flows.confirmed[unit][flow]
+            if len(mended):
+                # With a hole in its count, it can only go on from what the other hops have shown.
+                new[mended] = np.maximum(new[mended], totals[flow[mended]])
+            confirmed[confirmed_rows] = np.maximum(new.take(confirming), 0)
             new[checked] += _correction(
-                confirmed[checked], old[checked], new[checked], since[checked], drifts[checked]
+                confirmed.take(checked_rows), old.take(checked), new.take(checked), since, drifted
             )
             hops.count[unit][hop], hops.delivered[unit][hop] = counts[unit], new
-            total = np.maximum(new[best], confirmed[best])
-            grew = total > flows.total[unit][rows]
-            flows.pace[unit][rows] = grew * gain[best] / np.maximum(span[best], self._epoch / 2)
-            if unit == PACKETS:
-                # A later reading that shows less is a sign of loss, before any link shows it.
-                fell = (total < flows.total[unit][rows] - 2) & (asked > latest[best])
-                self._steps.doubt(switch[best[fell]])
-                self._drift(rows[fell & (self._steps.seconds[switch[best]] == 0)], asked)
-            flows.total[unit][rows] = total
+            total, was = np.maximum(new[best], confirmed.take(rows)), totals.take(rows)
+            flows.pace[unit][rows] = (total > was) * arrived[unit][best] * per_second
+            # A later reading that shows less is a sign of loss, before any link shows it.
+            if unit == PACKETS and (fell := (total < was - 2) & (asked > latest[best])).any():
+                steps.doubt(switch[best][fell])
+                self._drift(rows[fell & (steps.seconds[switch[best]] == 0)], asked)
+            totals[rows] = total
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
         flows.unweighed[rows] = True
 
-        best = best[~holed[best]]
-        self._log(flow[best], position[best], gains[BYTES][best], span[best], asked)
-        self._faults.add("counter_reset", asked, "a rule's counter was reset", len(resets))
-        self._restart_comparisons(hop[holed], position[holed], asked)
-        self._note_growth(hop, gains, start, time)
-        surprises = self._track_surprises(hop, flow, gains[PACKETS], span, holed)
+        if holed.any():
+            best = _which(stands & ~holed)
+            self._faults.add("counter_reset", asked, "a rule's counter was reset", len(resets))
+            self._restart_comparisons(hop[holed], position[holed], asked)
+        self._log(flow[best], position[best], gains[BYTES][best], span[best], time[best], asked)
+        self._note_growth(hop, gains, start, time, old_pace)
+        surprises = self._track_surprises(
+            hop, flow, gains[PACKETS], span, holed, old_pace, old_span
+        )
         interval = Interval(hop, start, time, before[PACKETS], counts[PACKETS], *surprises)
         self._loss.compare(interval, (position > 0) & ~holed, ~at_end & ~holed, asked)
 
-    def _log(self, rows: Ints, position: Ints, gain: Floats, span: Floats, asked: float) -> None:
+    def _log(
+        self, rows: Ints, position: Ints, gain: Floats, span: Floats, time: Floats, asked: float
+    ) -> None:
         flows, run = self._flows, int((asked - self._began) / self._epoch + 1e-6) // self._stride
-        same_run, time, total = (
-            flows.log_run[rows] == run,
-            flows.time[rows],
-            flows.total[BYTES][rows],
-        )
-        layer = (flows.log_layer[rows] + ~same_run) % self._layers
-        # A hop's second reading in one run of epochs lengthens the interval of its first.
-        goes_on = same_run & (flows.log_position[layer, rows] == position)
+        same_run, total = flows.log_run.take(rows) == run, flows.total[BYTES].take(rows)
+        layer = flows.log_layer.take(rows).astype(np.int64) + ~same_run
+        layer[layer == self._layers] = 0
         flows.log_layer[rows], flows.log_run[rows] = layer, run
-        flows.log_time[layer, rows], flows.log_total[layer, rows] = time, total
-        flows.log_position[layer, rows] = position
-        flows.log_bytes[layer, rows] = gain + goes_on * flows.log_bytes[layer, rows]
-        flows.log_span[layer, rows] = span + goes_on * flows.log_span[layer, rows]
+        # A hop's second reading in one run of epochs lengthens the interval of its first.
+        again = np.flatnonzero(same_run)
+        again = again[flows.log_position[layer[again], rows[again]] == position[again]]
+        if len(again):
+            gain, span = gain.copy(), span.copy()
+            gain[again] += flows.log_bytes[layer[again], rows[again]]
+            span[again] += flows.log_span[layer[again], rows[again]]
+        logged = {"time": time, "total": total, "position": position, "bytes": gain, "span": span}
+        flows.put(layer, rows, {f"log_{name}": values for name, values in logged.items()})
 
-        window = window_for(self._window, self._epoch, flows.interval[rows])
-        due = time - flows.past_time[0, rows] >= PAST_WINDOWS * window
+        window = window_for(self._window, self._epoch, flows.interval.take(rows))
+        due = np.flatnonzero(time - flows.past_time[0].take(rows) >= PAST_WINDOWS * window)
+        rows = rows.take(due)
         for past, newest in ((flows.past_time, time), (flows.past_total, total)):
-            past[1:, rows[due]] = past[:-1, rows[due]]
-            past[0, rows[due]] = newest[due]
+            for older, newer in zip(past[:0:-1], past[-2::-1]):
+                older[rows] = newer.take(rows)
+            past[0][rows] = newest.take(due)
 
     def doubt_around(self, switch: int) -> None:
         """Have the other switches of a slow switch's flows tried too, as they are often alike."""
@@ -259,7 +265,9 @@ class Totals:
         table = np.array(listed, float).reshape(-1, 5)
         flow = table[:, 0].astype(np.int64)
         hop = flows.first[flow] + table[:, 1].astype(np.int64)
-        table[:, 3:] = self.raw.whole(hop, table[:, 3:].T, np.zeros(len(hop), bool)).T
+        table[:, 3:] = self.raw.whole(
+            hop, table[:, 3:].T, hops.count[:, hop], np.zeros(len(hop), bool)
+        ).T
         # A final count below the latest reading has been reset since, and says nothing.
         order = np.argsort(hop)
         order = order[(table[:, 3 + PACKETS] >= hops.count[PACKETS][hop])[order]]
@@ -291,38 +299,62 @@ class Totals:
         self._hops.gap_error[sides], self._hops.gap_here[sides] = math.inf, 0
         self._hops.gap_time[sides] = now
 
-    def _note_growth(self, hop: Ints, gains: Floats, start: Floats, end: Floats) -> None:
-        hops, grew = self._hops, gains[PACKETS] > 0
-        hop, gain, start, end = hop[grew], gains[PACKETS][grew], start[grew], end[grew]
+    def _note_growth(
+        self, hop: Ints, gains: Floats, start: Floats, end: Floats, pace: Floats
+    ) -> None:
+        hops, grew = self._hops, _which(gains[PACKETS] > 0)
+        hop, gain, start, end, pace = (
+            hop[grew],
+            gains[PACKETS][grew],
+            start[grew],
+            end[grew],
+            pace[grew],
+        )
         hops.packet_size[hop] = gains[BYTES][grew] / gain
         # At the pace that it had before, the flow took this long to send what it has gained.
-        taken = np.nan_to_num(gain / np.where(hops.pace[hop] > 0, hops.pace[hop], np.inf))
+        taken = gain / np.where(pace > 0, pace, np.inf)
         hops.grew_at[hop] = end
         hops.passed_at[hop] = np.minimum(start + taken, end) - LONGEST_STEP
 
     def _track_surprises(
-        self, hop: Ints, flow: Ints, gain: Floats, span: Floats, reset: Flags
+        self,
+        hop: Ints,
+        flow: Ints,
+        gain: Floats,
+        span: Floats,
+        reset: Flags,
+        pace: Floats,
+        earlier: Floats,
     ) -> tuple[Floats, Floats, Floats]:
-        """Return each reading's surprise, and its flow's usual and peak ones."""
+        """Return each reading's surprise, and its flow's usual and peak ones.
+
+        `pace` and `earlier` are each hop's pace and span before this reading.
+        """
         flows, hops = self._flows, self._hops
-        earlier = hops.span[hop]
         # A pace from a short interval magnifies that interval's noise over a long one.
-        surprise = np.abs(gain - hops.pace[hop] * span) * np.minimum(
-            1, 2 * earlier / (earlier + span)
-        )
-        on_off = (gain == 0) | (hops.pace[hop] == 0)
+        surprise = np.abs(gain - pace * span) * np.minimum(1, 2 * earlier / (earlier + span))
+        on_off = np.flatnonzero((gain == 0) | (pace == 0))
         # An extra reading, soon after another, says too little of the pace to stand alone.
-        kept = np.where(span < 0.8 * self._epoch, earlier, 0) * np.isfinite(hops.pace[hop])
-        gain, span = gain + kept * np.nan_to_num(hops.pace[hop]), span + kept
-        hops.pace[hop], hops.span[hop] = np.where(reset, np.nan, gain / span), span
-        hops.surprise[hop] = surprise
+        soon = np.flatnonzero(span < 0.8 * self._epoch)
+        if len(soon := soon[np.isfinite(pace[soon])]):
+            gain, span = gain.copy(), span.copy()
+            gain[soon] += earlier[soon] * pace[soon]
+            span[soon] += earlier[soon]
+        hops.pace[hop], hops.span[hop], hops.surprise[hop] = gain / span, span, surprise
+        hops.pace[hop[reset]] = np.nan
         # The usual surprise moves by limited steps, so that one change of rate is soon forgotten. A
         # flow that falls silent between packets will do so again.
-        usual = flows.usual_surprise[flow]
-        most = np.where(on_off, np.inf, 1.3 * usual + 1)
+        usual = flows.usual_surprise.take(flow)
+        most = 1.3 * usual + 1
+        most[on_off] = np.inf
         usual = flows.usual_surprise[flow] = np.fmin(np.fmax(surprise, 0.8 * usual), most)
-        peak = flows.peak_surprise[flow] = np.fmax(surprise, 0.9 * flows.peak_surprise[flow])
+        peak = flows.peak_surprise[flow] = np.fmax(surprise, 0.9 * flows.peak_surprise.take(flow))
         return np.where(np.isnan(surprise), peak, surprise), usual, peak
+
+
+def _which(flags: Flags) -> Ints | slice:
+    """Return an index of where the flags are set. If that is everywhere, it copies nothing."""
+    return slice(None) if flags.all() else np.flatnonzero(flags)
 
 
 def _correction(
@@ -331,4 +363,6 @@ def _correction(
     """Return the error of estimates that went from `old` to `new` across a last hop's reading."""
     # Interpolation is wrong by part of a burst, so a flow that should not drift is only held to
     # what is certain: the confirmed figure lies between the two.
-    return confirmed - np.where(drifts, old + since * (new - old), np.clip(confirmed, old, new))
+    return confirmed - np.where(
+        drifts, old + since * (new - old), np.minimum(np.maximum(confirmed, old), new)
+    )

@@ -14,14 +14,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from prometheus_client import generate_latest
-
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.sockets import listen, reason
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.export import formats
 from ryu_flowsampler.export.access import Access
-from ryu_flowsampler.export.metrics import Collector
+from ryu_flowsampler.export.metrics import scrape
 from ryu_flowsampler.export.past import NoHistoryError, Past
 from ryu_flowsampler.export.query import parse_query
 from ryu_flowsampler.export.views import Views
@@ -63,7 +61,7 @@ class HttpServer:
                 "set http to a free port at one of this machine's addresses"
             ) from None
         self.snapshots, self.access = snapshots, Access(settings, self._socket.getsockname()[0])
-        self.views, self.collector = Views(snapshots), Collector(snapshots)
+        self.views = Views(snapshots)
         self.past = Past(snapshots, settings.history, off_loop)
         self.page = {
             f"/page/{each.name}": each for each in _PAGE.glob("*") if each.suffix in _TYPES
@@ -138,7 +136,7 @@ class _Handler(BaseHTTPRequestHandler):
         elif not server.access.admits(self.headers.get("Authorization", "")):
             self.send_error(HTTPStatus.UNAUTHORIZED, "send Authorization: Bearer <http_token>")
         elif path == "/metrics":
-            self._reply(_METRICS, [generate_latest(server.collector)])
+            self._reply(_METRICS, scrape(server.snapshots))
         elif name == "status":
             self._reply(JSON, [json.dumps(server.views.status())])
         elif name in _LISTS or name in _PAST:

@@ -1,40 +1,56 @@
-"""The Prometheus collector. Series are made at each scrape, so they go with their subjects."""
+"""The Prometheus metrics. Series are made at each scrape, so they go with their subjects.
+
+prometheus-client takes 8 µs to write a sample, and a large network has 50,000. So it writes only
+the histograms, and the plain series are written here. The tests read them back with its parser.
+"""
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
+from types import SimpleNamespace
 from typing import Any
 
-from prometheus_client.core import HistogramMetricFamily, Metric
-from prometheus_client.samples import Sample
+from prometheus_client import generate_latest
+from prometheus_client.core import HistogramMetricFamily
 
 from ryu_flowsampler import __version__
 from ryu_flowsampler.monitor.snapshot import Counters, Row, Snapshots, fairness
 
 PREFIX = "flowsampler_"
-SAMPLES_A_TURN = 500
 
 # Each series' label values, and its value.
 Series = Iterable[tuple[Sequence[str], float]]
+# One family, in Prometheus's text format.
+Metric = str
+
+
+def scrape(snapshots: Snapshots) -> Iterator[Metric]:
+    summary, counters = snapshots.summary(), snapshots.counters()
+    yield from _matrix(summary, counters)
+    yield from _network(summary, snapshots.links(with_traffic=False))
+    ends = {name: name for name in ("src", "src_port", "dst", "dst_port")}
+    about = "A link that works in this direction alone, and so is not used."
+    yield _by_fields("link_one_way_info", about, ends, snapshots.one_way(), "")
+    yield from _switches(snapshots.switches(with_rates=False))
+    yield from _ledger(snapshots.ledger(with_rates=False))
+    yield from _sampling(summary)
+    if summary["settings"].domain:
+        yield from _domains(counters, snapshots.borders())
 
 
 def family(name: str, about: str, labels: Sequence[str], series: Series) -> Metric:
-    """Return a counter if the name ends in `_total`, and otherwise a gauge."""
-    name, taken = PREFIX + name, list(series)
-    stem = name.removesuffix("_total")
-    metric = Metric(stem, about, "gauge" if stem == name else "counter")
+    """Return a counter if the name ends in `_total`, and otherwise a gauge. A nan is left out."""
+    name, kind = PREFIX + name, "counter" if name.endswith("_total") else "gauge"
+    named = sorted(f'{label}="{{{place}}}"' for place, label in enumerate(labels))
+    head = (name + ("{{" + ",".join(named) + "}}" if labels else "")).format
+    lines = [f"{head(*values)} {float(value)!r}\n" for values, value in series if value == value]
+    return f"# HELP {name} {about}\n# TYPE {name} {kind}\n{''.join(lines)}"
 
-    def samples() -> Iterator[Sample]:
-        for number, (values, value) in enumerate(taken, 1):
-            if number % SAMPLES_A_TURN == 0:
-                time.sleep(0)  # Under green threads, an epoch may be due.
-            if not math.isnan(value):
-                yield Sample(name, dict(zip(labels, values)), value)
 
-    metric.samples = samples()  # type: ignore[assignment]
-    return metric
+def _escaped(text: str) -> str:
+    """Only names need this. Other labels are addresses, numbers and words of our own."""
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
 
 
 def single(name: str, about: str, value: float) -> Metric:
@@ -49,29 +65,8 @@ def _by_fields(
     name: str, about: str, labels: dict[str, str], rows: list[Row], field: str
 ) -> Metric:
     """Return a series for each row. `labels` names the field of each label."""
-    values = [[str(row[each]) for each in labels.values()] for row in rows]
+    values = zip(*(map(itemgetter(each), rows) for each in labels.values()))
     return family(name, about, list(labels), zip(values, [row.get(field, 1) for row in rows]))
-
-
-class Collector:
-    """Turns snapshots into metrics, for prometheus-client."""
-
-    def __init__(self, snapshots: Snapshots) -> None:
-        self._snapshots = snapshots
-
-    def collect(self) -> Iterator[Metric]:
-        snapshots = self._snapshots
-        summary, counters = snapshots.summary(), snapshots.counters()
-        yield from _matrix(summary, counters)
-        yield from _network(summary, snapshots.links(with_traffic=False))
-        ends = {name: name for name in ("src", "src_port", "dst", "dst_port")}
-        about = "A link that works in this direction alone, and so is not used."
-        yield _by_fields("link_one_way_info", about, ends, snapshots.one_way(), "")
-        yield from _switches(snapshots.switches())
-        yield from _ledger(snapshots.ledger())
-        yield from _sampling(summary)
-        if summary["settings"].domain:
-            yield from _domains(counters, snapshots.borders())
 
 
 def _traffic(
@@ -134,8 +129,8 @@ def _switches(switches: list[Row]) -> Iterator[Metric]:
         unset = 1 if field == "capacity" else None
         rows = [each for each in switches if each[field] != unset]
         yield _by_fields(f"switch_{name}", about, {"dpid": "dpid"}, rows, field)
-    labels = {"dpid": "dpid", "name": "name"}
-    yield _by_fields("switch_info", "A switch's name.", labels, switches, "")
+    named = [((each["dpid"], _escaped(each["name"])), 1) for each in switches]
+    yield family("switch_info", "A switch's name.", ("dpid", "name"), named)
     control = [
         ((each["dpid"], way), each[f"bytes_{way}"])
         for way in ("sent", "received")
@@ -151,15 +146,14 @@ def _ledger(rows: list[Row]) -> Iterator[Metric]:
         ("bytes", ("bytes_sent", "bytes_received"), "Bytes of control messages, both ways."),
         ("wake_ups", ("wake_ups",), "Control messages that came after 0.1 s of silence."),
     ):
-        series = [
-            ((row["dpid"], row["purpose"]), sum(map(row.__getitem__, fields))) for row in rows
-        ]
+        amounts = map(sum, zip(*(map(itemgetter(each), rows) for each in fields)))
+        series = zip(map(itemgetter("dpid", "purpose"), rows), amounts)
         yield family(f"ledger_{name}_total", about, ("dpid", "purpose"), series)
 
 
 def _sampling(summary: Row) -> Iterator[Metric]:
     settings = summary["settings"]
-    info = (__version__, settings.policy, summary["mode"], settings.domain or "")
+    info = (__version__, _escaped(settings.policy), summary["mode"], settings.domain or "")
     labels = ("version", "policy", "mode", "domain")
     yield family("info", "How the controller runs.", labels, [(info, 1)])
     about = "Reads, by who wanted them."
@@ -180,7 +174,8 @@ def _sampling(summary: Row) -> Iterator[Metric]:
         ("reply_latency", "Time from a read to its reading."),
     ):
         times = summary[name]
-        yield HistogramMetricFamily(f"{PREFIX}{name}_seconds", about, times.buckets(), times.sum)
+        made = HistogramMetricFamily(f"{PREFIX}{name}_seconds", about, times.buckets(), times.sum)
+        yield generate_latest(SimpleNamespace(collect=[made].__iter__)).decode()
 
 
 def _domains(counters: Counters, borders: list[Row]) -> Iterator[Metric]:

@@ -72,17 +72,20 @@ class Flow:
 
 
 class HopTable(Table):
-    """One row for each rule at which a flow can be read."""
+    """One row for each rule at which a flow can be read.
+
+    `digest`, `picked_in`, `streak` and `wrapped` are added by whoever needs them, as few do.
+    """
 
     flow: Ints = column(-1, np.int32)
     switch: Ints = column(-1, np.int32)
     link: Ints = column(NO_LINK, np.int32)
     cookie: np.ndarray = column(0, np.uint64)
     # A hash of its match as its switch reports it, which tells rules with one cookie apart.
-    digest: np.ndarray = column(0, np.uint64)
+    digest: np.ndarray
     # The latest epoch in which it was picked, and in how many epochs in a row until then.
-    picked_in: Ints = column(0, np.int32)
-    streak: Ints = column(0, np.int32)
+    picked_in: Ints
+    streak: Ints
     # Whether it can be read by its cookie.
     by_cookie: Flags = column(True)
     reads: Ints = column(0, np.int32)
@@ -125,10 +128,19 @@ class HopTable(Table):
         super().__init__()
         self.add_column("count", 0.0, float, depth=2)
         self.add_column("delivered", 0.0, float, depth=2)
-        self.add_column("wrapped", 0.0, float, depth=2)
+        self._by_switch, self._counted = np.zeros(0, np.int64), -1
+
+    def set_cookie(self, row: int, cookie: int) -> None:
+        self.cookie[row] = cookie
+        self.version += 1
 
     def count_by_switch(self, switches: int) -> Ints:
-        return np.bincount(self.switch[: self.size] + 1, minlength=switches + 1)[1:]
+        if self._counted != self.version:
+            self._by_switch, self._counted = (
+                np.bincount(self.switch[: self.size] + 1)[1:],
+                self.version,
+            )
+        return np.pad(self._by_switch, (0, max(switches - len(self._by_switch), 0)))
 
 
 class FlowTable(Table):

@@ -29,8 +29,14 @@ class Installs:
     def issue(self, flow_mod: bytes, table: int | None = None) -> None:
         """Send a flow-mod when there is room, for our own table unless another is named."""
         self.issued += 1
-        self.waiting.append(wire.in_table(flow_mod, self.table if table is None else table))
-        self._release()
+        if table := self.table if table is None else table:
+            flow_mod = wire.in_table(flow_mod, table)
+        if self._sent - self.confirmed < IN_FLIGHT // 2 - 1 and not self.waiting:
+            self._sent += 1
+            self._send(flow_mod)
+        else:
+            self.waiting.append(flow_mod)
+            self._release()
 
     def has_done(self, number: int) -> bool:
         """Whether the flow-mods up to this one are in place. If that is not known, find out."""

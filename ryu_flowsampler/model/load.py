@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 
@@ -25,6 +26,10 @@ class Histogram:
         buckets = np.searchsorted(SECONDS_BOUNDS, seconds)
         self.counts += np.bincount(buckets, minlength=len(self.counts))
         self.sum += float(np.sum(seconds))
+
+    def observe_one(self, seconds: float) -> None:
+        self.counts[bisect_left(SECONDS_BOUNDS, seconds)] += 1
+        self.sum += seconds
 
     def buckets(self) -> list[tuple[str, int]]:
         """Return each bound as Prometheus writes it, with the number of times up to it."""
@@ -56,6 +61,11 @@ class Load(Table):
         waiting[(counts > 0) & (waiting > now)] = now
         if extra:
             self.extra[: self.size] += counts
+
+    def asked_one(self, switch: int, now: float, *, extra: bool) -> None:
+        self.requests[switch] += 1
+        self.extra[switch] += extra
+        self.waiting_since[switch] = min(self.waiting_since[switch], now)
 
     def count_reads(self, policy: int, extra: int) -> None:
         self.policy_reads += policy

@@ -37,7 +37,8 @@ class Naming:
 
     def bind(self, address: bytes, vlan: int | None, mac: bytes) -> None:
         key, most = (address_text(address), vlan or 0), ADDRESSES_A_HOST * self._max_hosts
-        self.version += _put(self.names.macs, key, address_text(mac), most)
+        if self.names.macs.get(key) != (text := address_text(mac)):
+            self.version += _put(self.names.macs, key, text, most)
 
     def recall(self, earlier: Names) -> None:
         """Take what an earlier run had learned. A lease may not be renewed for days."""

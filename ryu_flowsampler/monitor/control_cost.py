@@ -16,16 +16,22 @@ from ryu_flowsampler.openflow.purposes import PURPOSES, READS
 Row = dict[str, Any]
 # A reply has a head of this many bytes, and is split into parts of at most the second.
 _HEAD, _PART = 16, 0xFFFF
+_LEDGER_FIELDS = ("dpid", "purpose", *COLUMNS)
 
 
-def ledger_rows(monitor: Monitor, now: float) -> list[Row]:
+def ledger_rows(monitor: Monitor, now: float, with_rates: bool) -> list[Row]:
     """Return a row for each switch and purpose."""
-    rows = []
+    rows: list[Row] = []
     for _, switch in sorted(monitor.network.switches.items()):
-        rates = monitor.ledger.rates(switch, now)[0].tolist()
-        for purpose, counts, rate in zip(PURPOSES, switch.account.counts, rates):
-            whose = {"dpid": switch.label, "purpose": purpose}
-            rows.append({**whose, **dict(zip(COLUMNS, counts)), **_per_second(rate)})
+        own = [
+            dict(zip(_LEDGER_FIELDS, (switch.label, purpose, *counts)))
+            for purpose, counts in zip(PURPOSES, switch.account.counts)
+        ]
+        for row, rate in zip(
+            own, monitor.ledger.rates(switch, now)[0].tolist() if with_rates else ()
+        ):
+            row.update(_per_second(rate))
+        rows += own
     return rows
 
 
@@ -36,12 +42,10 @@ def entry_size(monitor: Monitor) -> float:
     return size / max(int(monitor.load.entries.sum()), 1)
 
 
-def switch_fields(monitor: Monitor, switch: Switch, table_bytes: float, now: float) -> Row:
+def switch_fields(switch: Switch, table_bytes: float) -> Row:
     """Return a switch's sums over all purposes, and the cost of one dump of its flows' rules."""
     counts = [sum(each) for each in zip(*switch.account.counts)]
-    rates, awake = monitor.ledger.rates(switch, now)
     parts = math.ceil(table_bytes / (_PART - _HEAD))
-    recent = _per_second(np.sum(rates, axis=0).tolist())
     return {
         "control_bytes": counts[BYTES + SENT] + counts[BYTES + RECEIVED],
         "bytes_sent": counts[BYTES + SENT],
@@ -49,13 +53,20 @@ def switch_fields(monitor: Monitor, switch: Switch, table_bytes: float, now: flo
         "control_messages": counts[MESSAGES + SENT] + counts[MESSAGES + RECEIVED],
         "wake_ups": counts[WAKE_UPS],
         "awake_seconds": switch.account.awake_seconds,
+        # poll-all asks nothing of a switch that no flow crosses.
+        "dump_messages": parts and 1 + parts,
+        "dump_bytes": parts and round(stats.REQUEST_SIZE + parts * _HEAD + table_bytes),
+    }
+
+
+def switch_rates(monitor: Monitor, switch: Switch, now: float) -> Row:
+    rates, awake = monitor.ledger.rates(switch, now)
+    recent = _per_second(np.sum(rates, axis=0).tolist())
+    return {
         "control_messages_per_second": recent["messages_per_second"],
         "control_bytes_per_second": recent["bytes_per_second"],
         "wake_ups_per_second": recent["wake_ups_per_second"],
         "awake_share": awake,
-        # poll-all asks nothing of a switch that no flow crosses.
-        "dump_messages": parts and 1 + parts,
-        "dump_bytes": parts and round(stats.REQUEST_SIZE + parts * _HEAD + table_bytes),
     }
 
 

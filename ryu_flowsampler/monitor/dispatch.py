@@ -79,8 +79,8 @@ class Dispatcher:
                 and length > 8
                 and not length % 8
             ):
-                end = self._reads.replies.cut(data, start, length, switch.index, now)
-                channel.account.add(RECEIVED, READS, (end - start) // length, end - start, now)
+                count, end = self._reads.replies.cut(data, start, switch.index, now)
+                channel.account.add(RECEIVED, READS, count, end - start, now)
                 start = end
             else:
                 message, start = data[start : start + length], start + length

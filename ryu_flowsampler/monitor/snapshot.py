@@ -172,11 +172,12 @@ class Snapshots:
 
         return Flows(rows, objects, total[BYTES], rate, describe)
 
-    def switches(self) -> list[Row]:
+    def switches(self, with_rates: bool = True) -> list[Row]:
         monitor, flows, load = self._monitor, self._monitor.flows, self._monitor.load
         with self._lock:
             at, size, epoch = flows.hops.switch, load.size, monitor.settings.epoch
-            crossing = np.bincount(at[flows.active[flows.hops.flow] & (at >= 0)], minlength=size)
+            ended = flows.hops_of(np.flatnonzero((flows.length > 0) & ~flows.active))
+            crossing = flows.hops.count_by_switch(size) - np.bincount(at[ended], minlength=size)
             ending = np.bincount(at[flows.last_hop(flows.active_rows())], minlength=size)
             per_second, counters = load.per_second(), monitor.sampler.scheduler.counters()
             hosts = monitor.network.hosts.count_by_switch()
@@ -203,14 +204,15 @@ class Snapshots:
                     "quirks": dict(switch.quirks),
                     "counter_step_seconds": float(monitor.steps.seconds[switch.index]) or math.nan,
                     "readable": monitor.sampler.may_read(switch),
-                    **control_cost.switch_fields(monitor, switch, tables[switch.index], now),
+                    **control_cost.switch_fields(switch, tables[switch.index]),
+                    **(control_cost.switch_rates(monitor, switch, now) if with_rates else {}),
                 }
                 for _, switch in sorted(monitor.network.switches.items())
             ]
 
-    def ledger(self) -> list[Row]:
+    def ledger(self, with_rates: bool = True) -> list[Row]:
         with self._lock:
-            return control_cost.ledger_rows(self._monitor, self._clock())
+            return control_cost.ledger_rows(self._monitor, self._clock(), with_rates)
 
     def links(self, with_traffic: bool) -> list[Row]:
         """Summing the flows is slow, and is left out if no figure that is wanted needs it."""
@@ -341,9 +343,12 @@ class Snapshots:
         """Return, by link index, the bytes a second that enter it and its number of flows."""
         flows, loss, delivered = self._monitor.flows, self._monitor.loss, self._flow_rates()
         sums = np.zeros((2, loss.size))
-        for hop in map(flows.hops_of, self._active_rows()):
-            row, link = flows.hops.flow[hop], flows.hops.link[hop]
-            rates = delivered[row] / np.maximum(loss.survival(hop, flows.last_hop(row)), 0.01)
+        for rows in self._active_rows():
+            hop, length = flows.hops_of(rows), flows.length[rows]
+            link, rates = flows.hops.link.take(hop).astype(int), np.repeat(delivered[rows], length)
+            if loss.any_loss:
+                last = np.repeat(flows.last_hop(rows), length)
+                rates /= np.maximum(loss.survival(hop, last), 0.01)
             sums += np.bincount(link, rates, loss.size), np.bincount(link, minlength=loss.size)
         return sums
 

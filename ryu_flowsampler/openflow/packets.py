@@ -166,6 +166,10 @@ def flow_fields(packet: Packet, five_tuple: bool) -> bytes:
     They include the MACs, so that an address that passes to another host starts another flow.
     They are in the order of their numbers, which puts each after those that it depends on.
     """
+    if packet.kind == IPV4 and not (five_tuple or packet.tags):
+        # This is nearly every flow, and is what the lines below would give.
+        parts = packet.dst_mac, packet.src_mac, b"\x08\x00", packet.src, packet.dst
+        return _IPV4_FLOW % parts
     fields = [
         match.field(match.ETH_DST, packet.dst_mac),
         match.field(match.ETH_SRC, packet.src_mac),
@@ -210,6 +214,13 @@ def teaching(host: bytes) -> bytes:
     return (2 * host[:6] + tag + _SHORT.pack(_LOOPBACK)).ljust(60, b"\0")
 
 
+_IPV4_FLOW = b"".join(
+    match.field(name, bytes(size))[:4] + b"%b"
+    for name, size in (
+        (match.ETH_DST, 6), (match.ETH_SRC, 6), (match.ETH_TYPE, 2), (match.IPV4_SRC, 4),
+        (match.IPV4_DST, 4),
+    )
+)  # fmt: skip
 _ADDRESS_FIELDS = {IPV4: (match.IPV4_SRC, match.IPV4_DST), IPV6: (match.IPV6_SRC, match.IPV6_DST)}
 
 

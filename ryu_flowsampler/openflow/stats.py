@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
-from functools import lru_cache
+import struct
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.lookup import SPREAD
 from ryu_flowsampler.openflow import wire
 
 _TEMPLATE = wire.message(wire.MULTIPART_REQUEST, 0, wire.flow_stats_query())
@@ -26,11 +26,23 @@ _REQUEST = np.dtype(
 )
 # Replies and entries are whole 8-byte words. These are a reply's head and the shortest entry.
 _HEAD_WORDS, _LEAST_ENTRY_WORDS = 2, 7
-# No reply of one entry is longer than this.
-_SHORT_REPLY = 256
-_MATCH_WORD, _LONGEST_MATCH_WORDS = 6, 16
-# Multiplying by this odd number spreads a small difference over all 64 bits.
-SPREAD = np.uint64(0x9E3779B97F4A7C15)
+_MATCH_WORD, _MOST_DIGESTED_WORDS = 6, 16
+_HEAD, _REPLY, _TAG = struct.Struct("!HHB"), wire.VERSION << 8 | wire.MULTIPART_REPLY, wire.TAG_READ
+_REPLY_HEAD = np.dtype([("head", "V4"), ("xid", ">u4"), ("kind", ">u2"), ("flags", ">u2")])
+_ENTRY = np.dtype(
+    [
+        ("length", ">u2"), ("table", "V2"), ("seconds", ">u4"), ("nanoseconds", ">u4"),
+        ("priority", ">u2"), ("timeouts", "V10"), ("cookie", ">u8"), ("packets", ">u8"),
+        ("bytes", ">u8"), ("match_type", "V2"), ("match_length", ">u2"), ("field", "V4"),
+    ]
+)  # fmt: skip
+# By a match's number of words: an odd factor for each of them, and zero for those after it.
+_FACTORS = np.tril(
+    np.tile(
+        np.cumprod(np.full(_MOST_DIGESTED_WORDS, SPREAD)) * SPREAD, (_MOST_DIGESTED_WORDS + 1, 1)
+    ),
+    -1,
+)
 
 
 class Replies(NamedTuple):
@@ -50,8 +62,8 @@ class Entries(NamedTuple):
     duration: Floats
     packets: np.ndarray
     bytes: np.ndarray
-    # A hash of the priority and the match, if that was asked for, and otherwise zero.
-    digest: np.ndarray
+    # A hash of the priority and the match, if that was asked for.
+    digest: np.ndarray | None
 
 
 def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
@@ -62,76 +74,93 @@ def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
     return data
 
 
-@lru_cache(maxsize=_SHORT_REPLY)
-def _run_pattern(length: int) -> re.Pattern[bytes]:
-    head = wire.HEADER.pack(wire.VERSION, wire.MULTIPART_REPLY, length, wire.TAG_READ << 24)[:5]
-    return re.compile(b"(?:%s.{%d})+" % (re.escape(head), length - len(head)), re.DOTALL)
-
-
 class ReplyBuffer:
     """Collects replies as they come, and decodes them together."""
 
     def __init__(self) -> None:
-        self.waiting = 0
-        self._data = bytearray()
-        # For each run of replies of one length: that length, their number, the switch, the time.
-        self._runs: list[tuple[int, int, int, float]] = []
+        self._data, self._used = bytearray(), 0
+        self._lengths: list[int] = []
+        # For each run of replies that came together: their number, the switch and the time.
+        self._runs: list[tuple[int, int, float]] = []
 
-    def cut(self, data: bytes, start: int, length: int, switch: int, now: float) -> int:
-        """Keep the reply at `start`, and any of its length that follow. Return where they end."""
-        run = _run_pattern(length).match(data, start) if length <= _SHORT_REPLY else None
-        end = run.end() if run else start + length
-        self._data += memoryview(data)[start:end]
-        self._runs.append((length, (end - start) // length, switch, now))
-        self.waiting += (end - start) // length
-        return end
+    @property
+    def waiting(self) -> int:
+        return len(self._lengths)
+
+    def cut(self, data: bytes, start: int, switch: int, now: float) -> tuple[int, int]:
+        """Keep the whole replies to reads from `start` on. Return their number, and their end."""
+        lengths, head_at, end, size = self._lengths, _HEAD.unpack_from, start, len(data)
+        before = len(lengths)
+        while end + 16 <= size:
+            kind, length, tag = head_at(data, end)
+            if kind != _REPLY or tag != _TAG or length & 7 or not 16 <= length <= size - end:
+                break
+            lengths.append(length)
+            end += length
+        used = self._used + end - start
+        # The buffer is kept from one epoch to the next, which spares the kernel its pages.
+        self._data[self._used : used], self._used = memoryview(data)[start:end], used
+        self._runs.append((len(lengths) - before, switch, now))
+        return len(lengths) - before, end
 
     def decode(self, digests: bool = False) -> tuple[Replies, Entries, int]:
         """Return all that was kept, and the number of malformed replies, which are left out."""
-        words, runs = np.frombuffer(self._data, ">u8"), np.array(self._runs)
-        self._data, self._runs, self.waiting = bytearray(), [], 0
-        run = np.repeat(np.arange(len(runs)), runs[:, 1].astype(int))
-        length = (runs[:, 0].astype(int) // 8)[run]
-        end = np.cumsum(length)
-        xid, head = (words.take(end - length + word).astype(np.int64) for word in (0, 1))
-        good = head >> 48 == wire.STATS_FLOW
-        reply, at = _find_entries(words, end - length + _HEAD_WORDS, end, good)
+        self._data += bytes(max(self._used + 8 * _MOST_DIGESTED_WORDS - len(self._data), 0))
+        data = np.frombuffer(self._data, np.uint8)
+        length, runs = np.array(self._lengths) >> 3, np.array(self._runs)
+        self._used, self._lengths, self._runs = 0, [], []
+        run, end = np.repeat(np.arange(len(runs)), runs[:, 0].astype(int)), np.cumsum(length)
+        heads = _records(data, end - length, _REPLY_HEAD)
+        good = heads["kind"] == wire.STATS_FLOW
+        at = _find_entries(data, (end - length + _HEAD_WORDS)[good], end[good])
+        counts = np.diff(np.searchsorted(at, end), prepend=0)
+        reply, found = np.repeat(np.arange(len(end)), counts), _records(data, at, _ENTRY)
+        size = found["length"].astype(np.int64)
+        unfit = (size & 7 != 0) | (size < 8 * _LEAST_ENTRY_WORDS)
+        good[reply[unfit | (at + (size >> 3) > end.take(reply))]] = False
+        if not good.all():
+            kept = good[reply]
+            at, found, reply = at[kept], found[kept], (np.cumsum(good) - 1)[reply[kept]]
+            heads, run = heads[good], run[good]
         replies = Replies(
-            xid[good] & 0xFFFFFFFF,
-            runs[:, 2].astype(int)[run[good]],
-            runs[:, 3][run[good]],
-            head[good] >> 32 & wire.REPLY_MORE == 0,
+            heads["xid"].astype(np.int64),
+            runs[:, 1].astype(int).take(run),
+            runs[:, 2].take(run),
+            heads["flags"] & wire.REPLY_MORE == 0,
         )
-        first, second, cookie, packets, size = (
-            words.take(at + word).astype(np.uint64) for word in (0, 1, 3, 4, 5)
+        cookie, packets, octets = (
+            found[n].astype(np.uint64) for n in ("cookie", "packets", "bytes")
         )
-        duration = (first & np.uint64(0xFFFFFFFF)) + (second >> np.uint64(32)) * 1e-9
-        digest = _digests(words, at, second) if digests else np.zeros_like(cookie)
-        entries = Entries((np.cumsum(good) - 1)[reply], cookie, duration, packets, size, digest)
+        duration = found["nanoseconds"] * 1e-9 + found["seconds"]
+        digest = _digests(data, at, found) if digests else None
+        entries = Entries(reply, cookie, duration, packets, octets, digest)
         return replies, entries, len(good) - len(replies.xid)
 
 
-def _digests(words: np.ndarray, at: Ints, second: np.ndarray) -> np.ndarray:
-    digest, half = second >> np.uint64(16) & np.uint64(0xFFFF), np.uint64(32)
-    length = (words.take(at + _MATCH_WORD) >> half).astype(np.int64) & 0xFFFF
-    for word in range(min(-(-int(length.max(initial=0)) // 8), _LONGEST_MATCH_WORDS)):
-        mixed = (digest ^ words.take(at + _MATCH_WORD + word, mode="clip")) * SPREAD
-        digest = np.where(8 * word < length, mixed ^ mixed >> half, digest)
-    return digest
+def _records(data: np.ndarray, word: Ints, kind: np.dtype) -> np.ndarray:
+    """Return the record that starts at each of these words."""
+    count = (len(data) - kind.itemsize) // 8 + 1
+    return np.ndarray(count, f"V{kind.itemsize}", data, strides=(8,))[word].view(kind)
 
 
-def _find_entries(words: np.ndarray, at: Ints, end: Ints, good: Flags) -> tuple[Ints, Ints]:
-    """Return each entry's reply and first word. A reply that is malformed stops being `good`."""
+def _digests(data: np.ndarray, at: Ints, found: np.ndarray) -> np.ndarray:
+    length = np.minimum((found["match_length"].astype(np.int64) + 7) >> 3, _MOST_DIGESTED_WORDS)
+    width = int(length.max(initial=1))
+    words = _records(data, at + _MATCH_WORD, np.dtype(f"V{8 * width}"))
+    words = words.view(np.uint64).reshape(-1, width)
+    words ^= words >> np.uint64(32)
+    factors = np.ascontiguousarray(_FACTORS[:, :width]).take(length, axis=0)
+    return np.einsum("ij,ij->i", words, factors) + found["priority"] * SPREAD
+
+
+def _find_entries(data: np.ndarray, at: Ints, end: Ints) -> Ints:
+    """Return each entry's first word, in order, as far as their lengths say."""
     # Entries differ in length, so all the replies are stepped through side by side.
-    reply = np.flatnonzero(good & (at < end))
-    at, end, found = at[reply], end[reply], [(reply[:0], reply[:0])]
-    while len(reply):
-        found.append((reply, at))
-        size = (words.take(at) >> np.uint64(48)).astype(np.int64)
-        at = at + (size >> 3)
-        fits = (size & 7 == 0) & (size >= 8 * _LEAST_ENTRY_WORDS) & (at <= end)
-        good[reply[~fits]] = False
-        more = fits & (at < end)
-        reply, at, end = reply[more], at[more], end[more]
-    reply, at = map(np.concatenate, zip(*found))
-    return reply[good[reply]], at[good[reply]]
+    lengths = np.ndarray(len(data) // 8, ">u2", data, strides=(8,))
+    found = [at[:0]]
+    while len(at):
+        if not (more := at < end).all():
+            at, end = at[more], end[more]
+        found.append(at)
+        at = at + np.maximum(lengths[at] >> 3, _LEAST_ENTRY_WORDS)
+    return np.sort(np.concatenate(found))

@@ -146,8 +146,10 @@ def delete_rule(
 def _flow_mod(
     command: int, cookie: int, mask: int, idle: int, priority: int, flags: int, body: bytes
 ) -> bytes:
-    head = (VERSION, FLOW_MOD, _FLOW_MOD.size + len(body), COMMAND_XID, cookie, mask, 0, command)
-    return _FLOW_MOD.pack(*head, idle, 0, priority, NO_BUFFER, ANY, ANY, flags) + body
+    return _FLOW_MOD.pack(
+        VERSION, FLOW_MOD, _FLOW_MOD.size + len(body), COMMAND_XID, cookie, mask, 0, command, idle,
+        0, priority, NO_BUFFER, ANY, ANY, flags,
+    ) + body  # fmt: skip
 
 
 def flow_stats_query(

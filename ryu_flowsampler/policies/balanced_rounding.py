@@ -8,6 +8,7 @@ likely to be drawn, and reads past its allowance are drawn again.
 from __future__ import annotations
 
 import copy
+from weakref import ref
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +57,8 @@ class SteadyPicks:
     def __init__(self) -> None:
         # By a flow's number: the switch that it was last read at, and that hop's share then.
         self._switch, self._share = np.zeros(0, np.int64), np.zeros(0)
+        # The latest draw that needed no more relief: its candidates, its allowances and its hops.
+        self._kept: tuple[ref[Candidates], Ints, Ints] | None = None
 
     def draw(
         self,
@@ -65,6 +68,9 @@ class SteadyPicks:
         room: Ints,
         rng: np.random.Generator,
     ) -> Ints:
+        allowance = np.minimum(_STEADY_MARGIN * ceiling, room).astype(np.int64)
+        if self._kept and self._kept[0]() is candidates and (self._kept[1] == allowance).all():
+            return self._kept[2]
         if (missing := int(number.max()) + 1 - len(self._switch)) > 0:
             self._switch = np.pad(self._switch, (0, missing), constant_values=-1)
             self._share = np.pad(self._share, (0, missing))
@@ -76,10 +82,11 @@ class SteadyPicks:
         stays = rng.random(len(flow)) * self._share[number[flow]] <= candidates.share[options]
         pick = _draw(candidates.share, start, length, rng)
         pick[flow[stays]] = options[stays]
-        allowance = np.minimum(_STEADY_MARGIN * ceiling, room).astype(np.int64)
-        _relieve(candidates, candidates.share, pick, allowance, rng)
+        fits = (_relieve(candidates, candidates.share, pick, allowance, rng) <= allowance).all()
         self._switch[number], self._share[number] = candidates.switch[pick], candidates.share[pick]
-        return candidates.hop[pick]
+        hop = candidates.hop[pick]
+        self._kept = (ref(candidates), allowance, hop) if fits else None
+        return hop
 
 
 class Rounding:

@@ -16,7 +16,8 @@ def _first_order(n: Ints) -> Floats:
 
 
 def _second_order(n: Ints) -> Floats:
-    return (n + 1.0) * (n + 2.0) / 2
+    more = np.add(n, 1.0)
+    return more * (more + 1) * 0.5
 
 
 class SecondOrder(IndexPolicy):

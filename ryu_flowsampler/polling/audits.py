@@ -11,13 +11,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.base.arrays import Floats, Ints, in_rotation
 from ryu_flowsampler.estimate.loss import LEAST_PACKETS, LinkLoss
 from ryu_flowsampler.model.flows import NO_LINK, PACKETS, FlowTable
 
 SHARE = 0.08
 STALE_EPOCHS = 12
 MOST_AN_EPOCH = 1000
+# The hops that are looked through in an epoch.
+HOPS_A_LINK, LEAST_HOPS = 20, 10_000
 
 
 class Audits:
@@ -26,7 +28,7 @@ class Audits:
     def __init__(self, flows: FlowTable, loss: LinkLoss, epoch: float) -> None:
         self._flows, self._hops, self._loss = flows, flows.hops, loss
         self._stale_seconds = STALE_EPOCHS * epoch
-        self._credit = 0.0
+        self._credit, self._turn = 0.0, 0
         self._switch_credit: Floats = np.zeros(0)
         self._tried_at: Floats = np.zeros(0)
 
@@ -34,22 +36,25 @@ class Audits:
         self, planned: Ints, switches: int, allowed: Callable[[int], bool], now: float
     ) -> Ints:
         """Return hops to read besides `planned`. `allowed` has the last word on each hop."""
-        self._earn(np.bincount(self._hops.switch[planned], minlength=switches))
+        self._earn(np.bincount(self._hops.switch.take(planned), minlength=switches))
         if self._credit < 1:
             return planned[:0]
         asked = np.zeros(self._hops.size, bool)
         asked[planned] = True
         extra: list[int] = []
+        # Views of memory give plain numbers, far faster than numpy gives its own.
+        is_asked, credit = asked.data, self._switch_credit.data
+        switch, link = self._hops.switch.data, self._hops.link.data
         for hops in self._wanted(planned, now):
-            needed = [hop for hop in hops if not asked[hop]]
-            at = self._hops.switch[needed]
-            paid = len(needed) <= self._credit and (self._switch_credit[at] >= 1).all()
+            needed = [hop for hop in hops if not is_asked[hop]]
+            paid = len(needed) <= self._credit and all(credit[switch[hop]] >= 1 for hop in needed)
             if paid and all(map(allowed, needed)):
-                self._switch_credit[at] -= 1
+                for hop in needed:
+                    credit[switch[hop]] -= 1
+                    is_asked[hop] = True
                 self._credit -= len(needed)
-                asked[needed] = True
                 extra += needed
-                self._tried_at[self._hops.link[hops[0]]] = now
+                self._tried_at[link[hops[0]]] = now
                 if self._credit < 1:
                     break
         return np.array(extra, np.int64)
@@ -65,33 +70,38 @@ class Audits:
     def _wanted(self, planned: Ints, now: float) -> Iterator[list[int]]:
         flows, hops, loss = self._flows, self._hops, self._loss
         stale = now - self._stale_seconds
-        # A flow is audited only when it is read anyway, and a slow one more rarely.
-        stale_for = np.full(len(flows.active), -np.inf)
-        read = hops.flow[planned]
-        stale_for[read] = now - STALE_EPOCHS * flows.interval[read].astype(float)
         self._tried_at = _fit(self._tried_at, loss.size, -np.inf)
         seen = np.maximum(loss.sampled_at[: loss.size], self._tried_at)
         seen[NO_LINK] = now
-        hop = np.flatnonzero((seen < stale)[hops.link[: hops.size]])
-        flow = hops.flow[hop]
+        is_stale, rows = seen < stale, np.flatnonzero(flows.drifts_until > now)
+        if not (is_stale.any() or len(rows)):
+            return
+        # A flow is audited only when it is read anyway, and a slow one more rarely.
+        is_read = np.zeros(len(flows.active), bool)
+        is_read[hops.flow.take(planned)] = True
+        is_read &= flows.active
+
+        def stale_for(rows: Ints) -> Floats:
+            return now - STALE_EPOCHS * flows.interval.take(rows).astype(float)
+
+        # In a large network each link has many flows, so some of them are choice enough.
+        self._turn += 1
+        some = in_rotation(range(hops.size), HOPS_A_LINK * loss.size + LEAST_HOPS, self._turn)
+        hop = some.start + np.flatnonzero(is_stale.take(hops.link[some.start : some.stop]))
+        flow = hops.flow.take(hop).astype(np.int64)
         # Of the flows with enough packets to show a loss, the largest on each link is read.
-        packets = flows.total[PACKETS][flow]
-        telling = (
-            flows.active[flow]
-            & (hops.gap_time[hop] < stale_for[flow])
-            & (flows.pace[PACKETS][flow] > 0)
-        )
-        order = np.flatnonzero(telling & (packets >= LEAST_PACKETS))
+        packets = flows.total[PACKETS].take(flow)
+        telling = is_read.take(flow) & (hops.gap_time.take(hop) < stale_for(flow))
+        telling &= (flows.pace[PACKETS].take(flow) > 0) & (packets >= LEAST_PACKETS)
+        order = np.flatnonzero(telling)
         order = order[np.argsort(-packets[order], kind="stable")]
         links, largest = np.unique(hops.link[hop[order]], return_index=True)
 
-        rows = np.flatnonzero(
-            (flows.drifts_until > now) & (flows.confirmed_at < stale_for) & flows.active
-        )
+        rows = rows[is_read[rows] & (flows.confirmed_at[rows] < stale_for(rows))]
         firsts = np.concatenate([hop[order[largest]], flows.last_hop(rows)])
         since = np.concatenate([seen[links], flows.confirmed_at[rows]])
-        for at in np.argsort(since, kind="stable")[:MOST_AN_EPOCH].tolist():
-            first = int(firsts[at])
+        order = np.argsort(since, kind="stable")[:MOST_AN_EPOCH]
+        for at, first in zip(order.tolist(), firsts[order].tolist()):
             yield [first, first + 1] if at < len(links) else [first]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Ints
+from ryu_flowsampler.base.lookup import SPREAD, Lookup
 from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.openflow import cookies, stats, wire
 
@@ -13,21 +14,32 @@ from ryu_flowsampler.openflow import cookies, stats, wire
 # one more request by exact cookie.
 RULES_A_REQUEST = 700
 STALE_RULE_SECONDS = 5.0
+_SHARED = np.uint64(cookies.SHARED)
 
 
 class Batch:
-    """The requests for some hops. A request's xid is `base` plus its number here."""
+    """The requests for some hops. A request's xid is `base` plus its number here.
+
+    The switches that are `behind` have flow-mods waiting, which these requests will overtake.
+    """
 
     def __init__(
-        self, base: int, planned: Ints, audits: Ints, flows: FlowTable, dump: bool, now: float
+        self,
+        base: int,
+        planned: Ints,
+        audits: Ints,
+        flows: FlowTable,
+        dump: bool,
+        behind: list[int],
+        now: float,
     ) -> None:
         hops = flows.hops
-        self._base, self._flows, self.asked = base, flows, now
-        hop = self._hop = np.sort(np.concatenate([planned, audits]))
-        self._switch, self._cookie = hops.switch[hop], hops.cookie[hop]
+        self._base, self._flows, self.asked, self._version = base, flows, now, hops.version
+        hop = self._hop = np.sort(np.concatenate([planned, audits]), kind="stable")
+        self._switch, self._cookie = hops.switch.take(hop).astype(np.int64), hops.cookie.take(hop)
         # By switch: the entries of the latest replies that did not fit their request's cookie.
         self.unasked: dict[int, int] = {}
-        self._dump = dump
+        self._dump, self._behind = dump, behind
         self._found = np.zeros(len(hop), bool)
         self._filter: tuple[ArrayLike, ArrayLike]
         if dump:
@@ -37,29 +49,35 @@ class Batch:
             self._group(hops.count_by_switch(0))
         self.pending = len(self.asked_of)
         # Which requests only audits wanted, and which have had their whole reply.
-        self.extra, self._done = np.ones(self.pending, bool), np.zeros(self.pending, bool)
-        self.extra[self._request[np.searchsorted(hop, planned)]] = False
-        keys = _key(self._request, self._cookie, hops.digest[hop])
-        self._by_key = np.argsort(keys)
-        self._keys = keys[self._by_key]
+        audited = np.bincount(self._request[np.searchsorted(hop, audits)], minlength=self.pending)
+        self.extra, self._done = audited == np.bincount(self._request), np.zeros(self.pending, bool)
+        digest = hops.digest.take(hop) if hasattr(hops, "digest") else None
+        self._lookup = Lookup(_key(self._request, self._cookie, digest))
 
     def _group(self, rules: Ints) -> None:
         """Give the hops of a bank, or of the shared cookie, one request, and each other its own."""
-        switch, cookie, own = self._switch.astype(np.int64), self._cookie, cookies.BANKS
+        switch, cookie, width = self._switch, self._cookie, cookies.BANKS + 1
         banked, bank = cookies.banks(cookie)
-        group = np.where(banked | (cookie == np.uint64(cookies.SHARED)), bank, own)
-        group += switch * (own + 1)
-        masked = banked & (np.bincount(group)[group] > 1 + rules[switch] / RULES_A_REQUEST)
-        alone = ~masked & (cookie != np.uint64(cookies.SHARED))
-        group[alone] = switch[alone] * (own + 1) + own
+        group = np.where(banked | (cookie == _SHARED), bank, cookies.BANKS) + switch * width
+        sizes = np.bincount(group, minlength=len(rules) * width).reshape(-1, width)
+        joint = sizes > 1 + rules[:, None] / RULES_A_REQUEST
+        joint[:, -2], joint[:, -1] = sizes[:, -2] > 0, False
+        groups, alone = np.flatnonzero(joint), np.flatnonzero(~joint.ravel().take(group))
+        # The rules of a bank have a bit each, so their sum has all those bits.
+        bits = np.bincount(group, (cookie & np.uint64(cookies.SLOT_BITS)).view(np.int64))
+        wanted, mask = cookies.filters(groups % width, bits[groups].astype(np.uint64))
+
+        asked_of = np.concatenate([groups // width, switch.take(alone)])
         # numpy sorts 16-bit keys by radix, which is several times faster than for wider ones.
-        order = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
-        opens = (np.diff(group[order], prepend=-1) != 0) | alone[order]
-        first, self._request = np.flatnonzero(opens), np.empty_like(order)
-        self._request[order] = np.cumsum(opens) - 1
-        joined = np.bitwise_or.reduceat(cookie[order], first)
-        mask = np.where(masked[order[first]], cookies.mask_for(joined), np.uint64(wire.ALL_ONES))
-        self.asked_of, self._filter = switch[order[first]], (joined & mask, mask)
+        order = np.argsort(asked_of.astype(np.min_scalar_type(len(rules))), kind="stable")
+        number, of_group = np.empty_like(order), np.zeros(joint.size, np.int64)
+        number[order] = np.arange(len(order))
+        of_group[groups] = number[: len(groups)]
+        self._request = of_group.take(group)
+        self._request[alone] = number[len(groups) :]
+        wanted = np.concatenate([wanted, cookie.take(alone)])
+        mask = np.concatenate([mask, np.full(len(alone), wire.ALL_ONES, np.uint64)])
+        self.asked_of, self._filter = asked_of.take(order), (wanted.take(order), mask.take(order))
 
     def requests(self) -> bytearray:
         """Return the requests, in the order of the switches that they are for."""
@@ -82,47 +100,56 @@ class Batch:
         awaited = request < len(self._done)
         request[~awaited] = 0
         awaited &= (self.asked_of[request] == replies.switch) & ~self._done[request]
-        mine = np.flatnonzero(awaited[entries.reply])
-        keys = _key(request[entries.reply[mine]], entries.cookie[mine], entries.digest[mine])
-        # Keys are found far faster in ascending order.
-        order = np.argsort(keys)
-        at = np.minimum(np.searchsorted(self._keys, keys[order]), len(self._keys) - 1)
-        hit = self._keys[at] == keys[order]
-        self._note_unasked(
-            request[entries.reply[mine[order[~hit]]]], entries.cookie[mine[order[~hit]]]
-        )
-        # A slot that was given out again may still hold its old rule, on a switch that is slow.
-        hops, held = self._flows.hops, self._hop[self._by_key[at]]
-        older = entries.duration[mine[order]] > self.asked - hops.born[held] + STALE_RULE_SECONDS
-        hit &= ~(older & (hops.reads[held] == 0) & cookies.banks(hops.cookie[held])[0])
+        self.unasked = {}
+        if not awaited.any():
+            return awaited, request[:0], request[:0], request[:0]
+        asked_by = np.where(awaited, request, -1).take(entries.reply)
+        place = self._lookup.find(_key(asked_by, entries.cookie, entries.digest))
+        strange = np.flatnonzero((place < 0) & (asked_by >= 0))
+        if len(strange) and not self._dump:
+            self._note_unasked(asked_by[strange], entries.cookie[strange])
         # Placing each entry at its hop drops repeats, and puts them in the order of the hops.
-        entry = np.full(len(self._hop), -1)
-        entry[self._by_key[at[hit]]] = mine[order[hit]]
-        read = np.flatnonzero((entry >= 0) & ~self._found)
+        entry = np.full(len(self._hop) + 1, -1)
+        entry[place] = np.arange(len(place))
+        read = self._own(np.flatnonzero((entry[:-1] >= 0) & ~self._found), entry, entries)
         self._found[read] = True
 
         closed = np.zeros(len(self._done), bool)
         closed[request[awaited & replies.last]] = True
         self._done |= closed
         self.pending -= int(closed.sum())
-        missing = self._unchanged(np.flatnonzero(closed[self._request] & ~self._found))
+        missing = self._unchanged(np.flatnonzero(closed.take(self._request) & ~self._found))
         read = self._unchanged(read)
-        return awaited, self._hop[read], entry[read], self._hop[missing]
+        return awaited, self._hop.take(read), entry.take(read), self._hop[missing]
+
+    def _own(self, read: Ints, entry: Ints, entries: stats.Entries) -> Ints:
+        """Leave out what may be of a slot's earlier rule, on a switch that is slow to change."""
+        hops, hop = self._flows.hops, self._hop.take(read)
+        new = np.flatnonzero((hops.reads.take(hop) == 0) | hops.added_again.take(hop))
+        if not len(new):
+            return read
+        at = read[new]
+        older = entries.duration[entry[at]] > self.asked - hops.born[hop[new]] + STALE_RULE_SECONDS
+        doubted = older | np.isin(self._switch[at], self._behind)
+        return np.delete(read, new[doubted & cookies.has_slot(self._cookie[at])])
 
     def _note_unasked(self, request: Ints, cookie: np.ndarray) -> None:
         wanted, mask = (np.broadcast_to(each, len(self._done))[request] for each in self._filter)
         switch, count = np.unique(
             self.asked_of[request[(cookie ^ wanted) & mask != 0]], return_counts=True
         )
-        self.unasked = {} if self._dump else dict(zip(switch.tolist(), count.tolist()))
+        self.unasked = dict(zip(switch.tolist(), count.tolist()))
 
     def _unchanged(self, at: Ints) -> Ints:
         # Rows and slots are reused, so by the time of a late reply they may be another flow's.
-        hop, hops = self._hop[at], self._flows.hops
-        same = (hops.cookie[hop] == self._cookie[at]) & (hops.switch[hop] == self._switch[at])
-        return at[same & (self._flows.routed_at[hops.flow[hop]] <= self.asked)]
+        hops = self._flows.hops
+        if hops.version == self._version:
+            return at
+        hop = self._hop.take(at)
+        same = (hops.cookie.take(hop) == self._cookie[at]) & (hops.switch[hop] == self._switch[at])
+        return at[same & (self._flows.routed_at.take(hops.flow.take(hop)) <= self.asked)]
 
 
-def _key(request: Ints, cookie: np.ndarray, digest: np.ndarray) -> np.ndarray:
-    within = np.where(cookie == np.uint64(cookies.SHARED), digest, cookie)
-    return request.astype(np.uint64) * stats.SPREAD + within
+def _key(request: Ints, cookie: np.ndarray, digest: np.ndarray | None) -> np.ndarray:
+    within = cookie if digest is None else np.where(cookie == _SHARED, digest, cookie)
+    return request.view(np.uint64) * SPREAD + within

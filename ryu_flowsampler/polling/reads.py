@@ -72,7 +72,8 @@ class Reads(NetworkListener):
         if not len(planned) + len(audits):
             return
         dump = self._sampler.polls_all and len(planned) > 0
-        batch = Batch(self._serial, planned, audits, self._flows, dump, now)
+        behind = [index for index, each in self._network.by_index.items() if each.installs.waiting]
+        batch = Batch(self._serial, planned, audits, self._flows, dump, behind, now)
         self._batches.append(batch)
         self._serial = (self._serial + batch.pending) & wire.SERIAL_MASK
         self._load.asked(batch.asked_of[~batch.extra], now, extra=False)
@@ -99,7 +100,7 @@ class Reads(NetworkListener):
                     self._faults.add("malformed_message", received, message)
                 else:
                     self._load.entries[switch.index] += len(found)
-                    self._load.latency.observe([received - now])
+                    self._load.latency.observe_one(received - now)
                     cookie, mask = wire.cookie_filter(query)
                     if unasked := sum((each.cookie ^ cookie) & mask != 0 for each in found):
                         self._cookie_ignored(switch, unasked)
@@ -119,7 +120,7 @@ class Reads(NetworkListener):
                 self._load.waiting_since[switch.index] = np.inf
             then(body, received)
 
-        self._load.asked(np.array([switch.index]), now, extra=extra)
+        self._load.asked_one(switch.index, now, extra=extra)
         self._load.count_reads(not extra, extra)
         self._requests.send(switch, query, on_reply, now)
 
@@ -160,7 +161,7 @@ class Reads(NetworkListener):
         """Turn the replies that have come into readings."""
         self._gathering_since = None
         if self.replies.waiting:
-            replies, entries, malformed = self.replies.decode(self._sampler.keeps_picks)
+            replies, entries, malformed = self.replies.decode(hasattr(self._hops, "digest"))
             self._faults.add("malformed_message", now, "a reply was malformed", malformed)
             size = self._load.size
             self._load.entries[:size] += np.bincount(replies.switch[entries.reply], minlength=size)
@@ -180,15 +181,17 @@ class Reads(NetworkListener):
         awaited, hop, entry, missing = batch.match(replies, entries)
         for index, unasked in batch.unasked.items():
             self._cookie_ignored(self._network.by_index[index], unasked)
-        self._hops.digest[hop] = entries.digest[entry]
+        if entries.digest is not None:
+            self._hops.digest[hop] = entries.digest.take(entry)
         self._load.latency.observe(replies.received[awaited & replies.last] - batch.asked)
         # The estimator needs all of a flow's readings at once, so no piece may split a flow.
-        first = np.flatnonzero(np.diff(self._hops.flow[hop], prepend=-1))
+        first = np.flatnonzero(np.diff(self._hops.flow.take(hop), prepend=-1))
         edges = [*(int(first[piece.start]) for piece in pieces(len(first))), len(hop)]
         for piece in map(slice, edges, edges[1:]):
             at = entry[piece]
-            times = entries.duration[at], replies.received[entries.reply[at]]
-            self._use(hop[piece], entries.bytes[at], entries.packets[at], *times, batch.asked, now)
+            counts = entries.bytes.take(at), entries.packets.take(at)
+            times = entries.duration.take(at), replies.received.take(entries.reply.take(at))
+            self._use(hop[piece], *counts, *times, batch.asked, now)
         self.missing += [
             (
                 self._flows.objects[self._hops.flow[row]],

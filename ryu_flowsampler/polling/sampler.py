@@ -152,7 +152,8 @@ class Sampler(NetworkListener):
             self._lengthen_intervals()
         if len(self.plan.flow) or not self._flows.active.any():
             self.accuracy = self.plan.accuracy
-        hop = self._flows.first[self.plan.flow] + self.plan.position
+        # In the order of their rows, hops are fetched from memory far faster.
+        hop = np.sort(self._flows.first.take(self.plan.flow) + self.plan.position)
         if self._audits is None or not len(hop):
             return hop, hop[:0]
         return hop, self._audits.choose(hop, max(self._network.by_index) + 1, self._may_audit, now)
@@ -198,7 +199,7 @@ class Sampler(NetworkListener):
         elif settings.preference == "loss":
             links = self._flows.hops.link[self._flows.hop_rows(flow)]
             survival = np.cumprod(1 - self._loss.loss[links[::-1]])[::-1].tolist()
-        if any(switch.device.accuracy is not None for switch in path):
+        if self._devices and any(switch.device.accuracy is not None for switch in path):
             given = [math.nan if s.device.accuracy is None else s.device.accuracy for s in path]
         phi = path_accuracy(
             settings.preference,

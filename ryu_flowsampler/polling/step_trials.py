@@ -82,11 +82,13 @@ class StepTrials(NetworkListener):
         if observes:
             self._query = wire.flow_stats_query(out_port=wire.PORT_CONTROLLER)
         self._trials: dict[Switch, _Trial] = {}
+        self._ended: set[Switch] = set()
         network.subscribe(self)
 
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         # It may come back with another phase.
-        if self._trials.pop(switch, None):
+        if self._trials.pop(switch, None) or switch in self._ended:
+            self._ended.discard(switch)
             self._steps.blank(switch.index)
 
     def tick(self, now: float) -> None:
@@ -186,5 +188,6 @@ class StepTrials(NetworkListener):
         steps, index = self._steps, switch.index
         steps.tried[index], steps.phase[index] = True, math.nan
         steps.suspect[index] = steps.unsure[index] = False
-        self._trials[switch].due = math.inf
+        self._trials.pop(switch).due = math.inf
+        self._ended.add(switch)
         self._totals.version += 1

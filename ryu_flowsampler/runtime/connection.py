@@ -55,8 +55,10 @@ class Connection:
             data = self._cipher_out.read()
         self.backlog += data
         if self.backlog:
-            with contextlib.suppress(BlockingIOError):
+            try:  # noqa: SIM105 - this runs for each switch in each epoch, and suppress is slow.
                 del self.backlog[: self._socket.send(self.backlog)]
+            except BlockingIOError:
+                pass
         if len(self.backlog) > MAX_BACKLOG:
             raise ConnectionAbortedError("the switch has stopped reading")
 

@@ -180,7 +180,7 @@ class Loop:
         self._tick_due = now + TICK_SECONDS
         if monitor.tick(now):
             self.flush()
-            monitor.epoch_duration.observe([time.monotonic() - now])
+            monitor.epoch_duration.observe_one(time.monotonic() - now)
         elif monitor.epoch_due - now > TICK_SECONDS / 2:
             monitor.policy.work(TICK_SECONDS / 5)
         if now >= self._second_due:

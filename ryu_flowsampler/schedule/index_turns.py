@@ -26,6 +26,10 @@ _CHUNK = 4096
 _SWITCHES_A_TURN = 4
 _LEAST_BATCH, _MOST_BATCH = 48, 1024
 _RANKED = 3
+# Indexes that agree in all but so many of their 52 bits are ranked as a tie.
+_SWITCH_BITS, _PLACE_BITS = 16, 8
+_ROUNDING = 1 + 2.0 ** (_SWITCH_BITS + _PLACE_BITS - 52)
+_greatest = np.maximum.reduce
 # A path with this many flows is worth turning into Python objects.
 _WELL_USED = 8
 
@@ -59,47 +63,64 @@ class IndexTurns:
         """Return a hop for each turn, or DEFERRED."""
         paths, turns = self._epoch.paths, self._epoch.path
         batch = min(len(self._room) // _SWITCHES_A_TURN, _MOST_BATCH)
-        ranks = min(batch, len(turns)) >= self._least_batch
+        fits = len(self._room) <= 1 << _SWITCH_BITS and paths.length.max() <= 1 << _PLACE_BITS
+        ranks = fits and min(batch, len(turns)) >= self._least_batch
         size = batch if ranks else _CHUNK
         restarted = max(table.greatest(size) for table in set(self._tables)) if ranks else 0
 
         picks = []
         for chunk in pieces(len(turns), _CHUNK // size * size):
-            # Rows run from the destination, where ties go, and repeat the source as padding.
             path = turns[chunk]
-            start, length = paths.start[path, None], paths.length[path, None]
-            place = length - 1 - np.arange(length.max())
-            hop = start + np.maximum(place, 0)
-            switch = paths.switch.take(hop)
             picked = np.full(len(path), DEFERRED)
+            start, place, switch, phi = self._lay_out(path, min(size, len(path)))
             if ranks:
-                phi = self._epoch.phi.take(hop)
                 bar = phi.max(initial=0) * max(restarted, 0)
-                phi[place < 0] = 0
-            for rows in pieces(len(path), size):
-                turn: slice | Ints = rows
+                tag = place << _SWITCH_BITS | switch
+            for number, rows in enumerate(pieces(len(path), size)):
+                turn: slice | Ints = slice(len(path[rows]))
                 if self._scarce:
-                    turn = rows.start + np.flatnonzero(self._room_array[switch[rows]].any(axis=1))
-                ranking = self._rank(switch[turn], phi[turn], bar) if ranks else None
-                picked[turn] = self._take_turns(path[turn], ranking)
-            column = (switch == picked[:, None]).argmax(axis=1)
-            picks.append(np.where(picked == DEFERRED, DEFERRED, hop[:, 0] - column))
+                    turn = np.flatnonzero(self._room_array[switch[number][:, turn]].any(axis=0))
+                ranking = None
+                if ranks:
+                    hops = switch[number][:, turn], phi[number][:, turn], tag[number][:, turn]
+                    ranking = self._rank(*hops, bar)
+                picked[rows][turn] = self._take_turns(path[rows][turn], ranking)
+            wanted = np.resize(picked, (len(switch), 1, switch.shape[2]))
+            chosen = start + np.where(switch == wanted, place, 0).max(axis=1).ravel()[: len(path)]
+            picks.append(np.where(picked == DEFERRED, DEFERRED, chosen))
         return np.concatenate(picks)
 
-    def _rank(self, switch: Ints, phi: Floats, bar: float) -> list[list[int]]:
+    def _lay_out(self, path: Ints, size: int) -> tuple[Ints, Ints, Ints, Floats]:
+        """Return the paths' first hops, and their places, switches and phi by batch, place, turn.
+
+        That way numpy's loops run along the long side. A short path repeats its last switch.
+        """
+        paths, shape = self._epoch.paths, (-(-len(path) // size), 1, size)
+        start, length = paths.start.take(path), paths.length.take(path)
+        last, every = np.resize(length - 1, shape), np.arange(length.max())[:, None]
+        place = np.minimum(every, last)
+        hop = np.resize(start, shape) + place
+        return start, place, paths.switch.take(hop), self._epoch.phi.take(hop)
+
+    def _rank(self, switch: Ints, phi: Floats, tag: Ints, bar: float) -> list[list[int]]:
         """Return the turns' best switches, their second best... while the index is above `bar`."""
-        turn = np.arange(len(switch))
-        n = (self._slot + turn)[:, None] - self._zero_at_array.take(switch)
+        turns = switch.shape[1]
+        n = np.arange(self._slot, self._slot + turns) - self._zero_at_array.take(switch)
         p = self._p.take(switch) if self._policy.uses_p else np.zeros(n.shape)
-        index = checked_index(self._policy, n, phi, p).astype(float)
+        index = np.asarray(checked_index(self._policy, n.T, phi.T, p.T).T, float)
         if self._scarce:
-            index[self._room_array.take(switch) == 0] = 0
-        row_start, ranking = turn * switch.shape[1], []
-        for _ in range(_RANKED):
-            best = index.argmax(axis=1) + row_start
-            ranking.append(np.where(index.take(best) > bar, switch.take(best), DEFERRED).tolist())
-            index.put(best, 0)
-        return ranking
+            index = np.where(self._room_array.take(switch) == 0, 0, index)
+        # Positive floats are in the order of their bits. With a hop's place and switch in its last
+        # bits, one maximum finds the best switch, and a tie goes to the destination.
+        keys = index.view(np.int64) & -1 << _SWITCH_BITS + _PLACE_BITS
+        keys |= tag
+        best = np.empty((_RANKED, turns), np.int64)
+        for rank in range(_RANKED):
+            if rank:
+                np.putmask(keys, keys == best[rank - 1], 0)
+            _greatest(keys, 0, None, best[rank])
+        sure = best.view(float) > bar * _ROUNDING
+        return np.where(sure, best & (1 << _SWITCH_BITS) - 1, DEFERRED).tolist()
 
     def _take_turns(self, path: Ints, ranking: list[list[int]] | None) -> Ints:
         """Return the switch that each turn picks, or DEFERRED."""
@@ -126,7 +147,7 @@ class IndexTurns:
             zero_at[pick] = slot
             room[pick] -= 1
 
-        picked = np.array(picks, dtype=np.int64)
+        picked = np.fromiter(picks, np.int64, len(picks))
         served = picked
         if self._scarce:
             served = picked[picked != DEFERRED]

@@ -4,12 +4,11 @@ import contextlib
 from collections import defaultdict, deque
 
 import pytest
-from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fake_switch.profile import OPEN_VSWITCH
 from ryu_flowsampler.config.settings import Settings
-from ryu_flowsampler.export.metrics import Collector
+from ryu_flowsampler.export.metrics import scrape
 from ryu_flowsampler.export.query import Query
 from ryu_flowsampler.export.views import Views
 from ryu_flowsampler.monitor.monitor import Monitor
@@ -139,7 +138,7 @@ class World(Network):
         return {(int(r["src"], 16), int(r["dst"], 16)): r["loss"] for r in self.rows("links")}
 
     def scrape(self):
-        return generate_latest(Collector(self.snapshots)).decode()
+        return "".join(scrape(self.snapshots))
 
     def metric(self, name, /, **labels):
         """Return the values of the matching samples."""

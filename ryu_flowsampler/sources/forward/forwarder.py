@@ -57,7 +57,9 @@ class Forwarder(FlowSource):
         self._flooding = Flooding(network, self._count_flooded, faults, secret)
         # A flow's rules can stay for a moment beside those of its next generation.
         installer = self._installer = Installer(tracker.flows, settings.idle_timeout, 2 * most)
-        self._regrouping = Regrouping(network, tracker.flows, installer, shares=sampler.keeps_picks)
+        self._regrouping = Regrouping(
+            network, tracker.flows, installer, settings.epoch, shares=sampler.keeps_picks
+        )
         self._misses = Misses(tracker, poller, installer, overcounts, settings.idle_timeout)
         retiring = self._retiring = Retiring(tracker, installer, faults)
         adoption, legs = self._adoption, self._legs = Adoption(installer, most), Legs(tracker)

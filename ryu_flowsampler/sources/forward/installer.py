@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ryu_flowsampler.model.flows import FlowTable, Hop
 from ryu_flowsampler.model.switches import Port, Switch
 from ryu_flowsampler.openflow import cookies, wire
-from ryu_flowsampler.sources.forward.route import Route
+from ryu_flowsampler.sources.forward.route import Route, rule_match
 
 
 @dataclass
@@ -43,8 +43,11 @@ class Installer:
     def take(self, switch: Switch, route: Route) -> int:
         """Return a cookie that no other rule on the switch has."""
         slots = self._slots[switch]
-        slot = slots.lowest_free()
-        slots.hold(slot, route)
+        if slots.free:
+            slots.hold(slot := slots.lowest_free(), route)
+        else:
+            slot = len(slots.holders)
+            slots.holders.append(route)
         return cookies.of_slot(slot)
 
     def reserve(self, switch: Switch, cookie: int, holder: object) -> bool:
@@ -76,6 +79,12 @@ class Installer:
         held = self._flows.hops.cookie[self._flows.hop_rows(route)].tolist()
         return dict(zip(route.path, held))
 
+    def cookie_at(self, route: Route, switch: Switch) -> int | None:
+        if switch not in route.path:
+            return None
+        flows = self._flows
+        return flows.hops.cookie.item(flows.first.item(route.row) + route.path.index(switch))
+
     def hops(self, route: Route, held: dict[Switch, int]) -> list[Hop]:
         """Return the hops of its present links. A switch that is not in `held` gives a cookie."""
         return [
@@ -90,16 +99,19 @@ class Installer:
         route.awaited = None
         flags = wire.SEND_FLOW_REMOVED | (0 if keep_counts else wire.RESET_COUNTS)
         cookie = {hop.switch: hop.cookie for hop in hops}
+        # The rules between the first and the last differ only in their cookies and their ports.
+        first, last = route.ingress.switch, route.egress.switch
+        between = route.priority(last=False), rule_match(route.key, None)
         for port in reversed(ports):
-            switch = port.switch
-            special = port is route.egress and route.last_outputs is not None
-            out = route.last_outputs or () if special else port.number
-            # Open vSwitch can expire a rule with packets not yet added up. The last rule outlives
-            # the others, so that it has them.
-            idle = min(self._idle_timeout + (port is route.egress and bool(route.links)), 0xFFFF)
-            switch.installs.issue(
-                wire.add_rule(cookie[switch], *route.rule(switch), out, idle, flags)
-            )
+            switch, idle = port.switch, self._idle_timeout
+            out: int | tuple[int, ...] = port.number
+            if port is route.egress:
+                out = out if route.last_outputs is None else route.last_outputs
+                # Open vSwitch can expire a rule with packets not yet added up. The last rule
+                # outlives the others, so that it has them.
+                idle = min(idle + bool(route.links), 0xFFFF)
+            priority, fields = route.rule(switch) if switch in (first, last) else between
+            switch.installs.issue(wire.add_rule(cookie[switch], priority, fields, out, idle, flags))
 
     def change_cookie(self, route: Route, position: int, now: float, *, shared: bool) -> None:
         """Add a rule again with its counts, which is the only way to give it another cookie."""
@@ -107,7 +119,7 @@ class Installer:
         row = int(self._flows.first[route.row]) + position
         cookie = cookies.SHARED if shared else self.take(switch, route)
         self.release(switch, int(table.cookie[row]))
-        table.cookie[row] = cookie
+        table.set_cookie(row, cookie)
         self.add_again(route, position, now)
 
     def add_again(self, route: Route, position: int, now: float) -> None:

@@ -72,7 +72,7 @@ class Misses:
             for route, burst in bursts.items()
             if route in tracked
             and (burst.packets > 1 or switch is route.egress.switch)
-            and (cookie := self._installer.cookies_of(route).get(switch))
+            and (cookie := self._installer.cookie_at(route, switch))
             and cookie != cookies.SHARED
         }
         # A large burst's rule is read twice, to tell its credit from the packets that followed.

@@ -110,10 +110,10 @@ class Route(Flow):
         return self.rule(switch)[1]
 
     def outputs(self) -> list[Port]:
-        return [*(link.src for link in self.links), self.egress]
+        return [link.src for link in self.links] + [self.egress]
 
     def link_rows(self) -> list[int]:
-        return [*(link.index for link in self.links), NO_LINK]
+        return [link.index for link in self.links] + [NO_LINK]
 
     def priority(self, *, last: bool) -> int:
         return self.band + 2 * self.generation + last
