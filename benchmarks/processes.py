@@ -77,12 +77,14 @@ class Program:
         # Read from the kernel's list, since a trial connection would be taken for a switch.
         return f":{port:04X} 00000000:0000 0A" in Path("/proc/net/tcp").read_text()
 
-    def wait(self, what: str, done: Callable[[], object], seconds: float = 60) -> None:
+    def wait(
+        self, what: str, done: Callable[[], object], seconds: float = 60, every: float = 0.05
+    ) -> None:
         deadline = time.monotonic() + seconds
         while self.process.poll() is None and time.monotonic() < deadline:
             if done():
                 return
-            time.sleep(0.05)
+            time.sleep(every)
         raise RuntimeError(f"gave up waiting for {what}. The output ends:\n{self.output()[-3000:]}")
 
 

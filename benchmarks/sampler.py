@@ -24,8 +24,8 @@ class Sampler:
     def status(self) -> dict[str, Any]:
         return json.loads(self.get("/api/v1/status"))
 
-    def await_count(self, name: str, count: int, seconds: float = 60) -> None:
-        self.program.wait(f"{count} {name}", lambda: self.status()[name] == count, seconds)
+    def await_count(self, name: str, count: int, seconds: float = 60, every: float = 0.05) -> None:
+        self.program.wait(f"{count} {name}", lambda: self.status()[name] == count, seconds, every)
 
     def matrix(self) -> dict[tuple[str, str], dict[str, str]]:
         rows = csv.DictReader(io.StringIO(self.get("/api/v1/matrix?format=csv")))

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from emulator.control import Emulator
-from emulator.workload import Workload, host_address
+from emulator.workload import FARTHEST, Workload, host_address
 from processes import SCRAPE_SECONDS, free_port, say, sleep_until
 from sampler import Sampler, run_sampler
 
 from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.config.settings import Settings
 
 # What the live page asks for when it opens, in export/page/snapshot.js.
 PAGE_ROUTES = (
@@ -26,6 +27,9 @@ PAGE_ROUTES = (
     "/api/v1/flows?sort=rate&limit=50",
 )
 ENDS_PER_STEP, END_STEP_SECONDS = 500, 0.05
+# Rules join the shared cookie after eight epochs, so fewer than these would not show that to end.
+SETTLED_EPOCHS = 10
+PATIENCE_SECONDS = 1800
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,12 @@ class SetUp:
 
 @dataclass(frozen=True)
 class Steady:
-    """Means for one epoch, but for the overruns and the memory."""
+    """Means for one epoch, once the rules' cookies have settled, and what it took them to."""
 
     flows: int
+    settling_seconds: float
+    new_cookies: int
+    settling_overruns: int
     cpu_seconds: float
     control_bytes: float
     entries: float
@@ -98,11 +105,16 @@ class Result:
 
 
 def run_trial(
-    emulator: Emulator, workload: Workload, policy: str, stages: Sequence[int], seconds: int
+    emulator: Emulator,
+    workload: Workload,
+    policy: str,
+    stages: Sequence[int],
+    seconds: int,
+    epoch: int = 1,
 ) -> Result:
     """Measure for `seconds` at each number of flows in `stages`; the rest at the last of them."""
-    with run_sampler(free_port(), policy=policy) as sampler:
-        trial = Trial(sampler, emulator, workload, seconds)
+    with run_sampler(free_port(), policy=policy, epoch=epoch, **caps_for(workload)) as sampler:
+        trial = Trial(sampler, emulator, workload, seconds, epoch)
         say(f"{policy}: finding links and hosts (pid {sampler.program.process.pid})")
         discovery = trial.discover()
         trial.learn_hosts()
@@ -127,17 +139,22 @@ def run_trial(
     )
 
 
+def caps_for(workload: Workload) -> dict[str, int]:
+    """Return the default caps, or higher ones if the workload needs them."""
+    needed = {"max_flows": 1, "max_pairs": 1, "max_rules": FARTHEST + 1}
+    return {name: max(getattr(Settings, name), n * workload.flows) for name, n in needed.items()}
+
+
 class Trial:
     def __init__(
-        self, sampler: Sampler, emulator: Emulator, workload: Workload, seconds: int
+        self, sampler: Sampler, emulator: Emulator, workload: Workload, seconds: int, epoch: int = 1
     ) -> None:
         self.sampler = sampler
         self.program = sampler.program
         self.emulator = emulator
         self.workload = workload
-        self.seconds = seconds
-        # An even number of epochs, since probes come every other one.
-        self.pause = min(4, seconds)
+        self.seconds, self.epoch = seconds, epoch
+        self.pause = min(4 * epoch, seconds)
 
     def discover(self) -> Discovery:
         links = 2 * len(self.workload.links)
@@ -167,7 +184,11 @@ class Trial:
         )
 
     def steady(self, flows: int) -> Steady:
-        time.sleep(self.pause)
+        overruns = self._overruns()
+        settling_seconds = self._settle(flows)
+        self._await_epoch()
+        # The window opens and closes between epochs, so that it holds whole ones.
+        time.sleep(0.8 * self.epoch)
         status, counts = self.sampler.status(), self.emulator.counts()
         own_cpu = self.emulator.cpu_seconds()
         cpu, start = self.program.cpu_seconds(), time.monotonic()
@@ -178,9 +199,12 @@ class Trial:
         cpu = self.program.cpu_seconds() - cpu
         later_counts, later = self.emulator.counts(), self.sampler.status()
         # A controller that skips epochs gains nothing by it.
-        epochs = min(self.seconds, later["epochs"] - status["epochs"])
+        epochs = min(self.seconds / self.epoch, later["epochs"] - status["epochs"])
         return Steady(
             flows=flows,
+            settling_seconds=settling_seconds,
+            new_cookies=counts.new_cookies,
+            settling_overruns=status["overruns"] - overruns,
             cpu_seconds=cpu / epochs,
             control_bytes=(later_counts.control_bytes - counts.control_bytes) / epochs,
             entries=(later_counts.entries - counts.entries) / epochs,
@@ -188,6 +212,19 @@ class Trial:
             peak_megabytes=self.program.peak_megabytes(),
             emulator_busy=(self.emulator.cpu_seconds() - own_cpu) / self.seconds,
         )
+
+    def _settle(self, flows: int) -> float:
+        """Wait until hardly any rule gets a new cookie, and return how long that went on."""
+        start = busy_at = time.monotonic()
+        seen = self.emulator.counts().new_cookies
+        while time.monotonic() - busy_at < min(SETTLED_EPOCHS * self.epoch, self.seconds):
+            if time.monotonic() - start > PATIENCE_SECONDS:
+                raise RuntimeError("the rules' cookies never settled")
+            time.sleep(self.epoch)
+            before, seen = seen, self.emulator.counts().new_cookies
+            if seen - before > flows / 1000:
+                busy_at = time.monotonic()
+        return busy_at - start
 
     def serve(self) -> tuple[Serving, Errors]:
         """Scrape and load the page without a break, to meet an epoch at every point of them."""
@@ -226,13 +263,16 @@ class Trial:
             start = time.monotonic()
             self.emulator.end_flows(everything[first : first + ENDS_PER_STEP])
             sleep_until(start + END_STEP_SECONDS)
-        self.sampler.await_count("flows", 0)
+        self.sampler.await_count("flows", 0, PATIENCE_SECONDS)
+        self.sampler.await_count("ending_flows", 0, PATIENCE_SECONDS)
         self._await_epoch()
         (totals,) = self._estimates("bytes")
         return _error(totals, self.emulator.delivered_bytes(time.monotonic()))
 
     def _await_paths(self) -> None:
-        self.program.wait("every flow's rules", lambda: not self.emulator.flows_without_path(), 600)
+        self.program.wait(
+            "every flow's rules", lambda: not self.emulator.flows_without_path(), PATIENCE_SECONDS
+        )
 
     def _await_epoch(self) -> None:
         epochs = self.sampler.status()["epochs"]

@@ -245,17 +245,23 @@ class FakeSwitch(Datapath):
 
     def _statistics(self, message: bytes, kind: int) -> list[bytes]:
         table, out_port, cookie, mask, length = wire.FLOW_STATS_FIELDS.unpack_from(message)
-        match, now = fields.parse_match(message[52 : 48 + length]), self._network.now
-        mask *= not self.profile.ignores_cookies
-        match = fields.parse_match(b"") if self.profile.ignores_matches else match
-        rules = self.tables.select(table, match, cookie, mask, out_port)
+        oxm = b"" if self.profile.ignores_matches else message[52 : 48 + length]
+        mask, now = mask * (not self.profile.ignores_cookies), self._network.now
+        if oxm and not mask and out_port == wire.ANY:
+            rules = self.tables.by_fields(table, oxm)
+        else:
+            rules = self.tables.select(table, fields.parse_match(oxm), cookie, mask, out_port)
         if kind == wire.AGGREGATE_STATS:
             sums = [sum(rule.counts(now)[unit] for rule in rules) for unit in (0, 1)]
             return [struct.pack("!QQI4x", *sums, len(rules))]
         self.requests += 1
         self.entries += len(rules)
         if self.reads is not None:
-            filters = {"port": out_port != wire.ANY, "match": match.mask, "cookie": mask}
+            filters = {
+                "port": out_port != wire.ANY,
+                "match": fields.parse_match(oxm).mask,
+                "cookie": mask,
+            }
             way = next((name for name, used in filters.items() if used), "table")
             self.reads.append(Read(now, way, len(rules)))
         entries, pack = [], wire.ENTRY.pack

@@ -9,7 +9,7 @@ import numpy as np
 
 from fake_switch import wire
 from fake_switch.actions import Instructions
-from fake_switch.fields import Match
+from fake_switch.fields import Match, parse_match
 
 
 class Rule:
@@ -54,6 +54,7 @@ class Tables:
         self._cookies = array("Q")
         # For requests by match: by their mask, then by their value.
         self._covered: dict[int, dict[int, list[Rule]]] = {}
+        self._answers: dict[tuple[int, bytes], list[Rule]] = {}
 
     def __iter__(self) -> Iterator[Rule]:
         return iter(list(self._rules))
@@ -66,6 +67,7 @@ class Tables:
         self._places.append(rule)
         self._cookies.append(rule.cookie)
         self._covered.clear()
+        self._answers.clear()
         self._by_cookie.setdefault(rule.cookie, {})[rule] = None
         by_value = self._by_match.setdefault(rule.table, {}).setdefault(rule.match.mask, {})
         alike = by_value.setdefault(rule.match.value, [])
@@ -76,6 +78,7 @@ class Tables:
     def remove(self, rule: Rule) -> None:
         self._places[self._rules.pop(rule)] = None
         self._covered.clear()
+        self._answers.clear()
         if len(self._places) > 2 * len(self._rules):
             self._rules = {each: place for place, each in enumerate(self._rules)}
             self._places = list(self._rules)
@@ -113,6 +116,12 @@ class Tables:
             for rule in self._rules:
                 covered.setdefault(rule.match.value & match.mask, []).append(rule)
         return self._covered[match.mask].get(match.value, [])
+
+    def by_fields(self, table: int, oxm: bytes) -> list[Rule]:
+        """Answer a request by match alone, which a benchmark repeats too often to parse it."""
+        if (rules := self._answers.get((table, oxm))) is None:
+            rules = self._answers[table, oxm] = self.select(table, parse_match(oxm), 0, 0, wire.ANY)
+        return rules
 
     def select(self, table: int, match: Match, cookie: int, mask: int, out_port: int) -> list[Rule]:
         """Return the rules that a request, or a flow-mod that is not strict, names."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from emulator import foreign
 from emulator.network import Flow, Host, Network
 from emulator.server import Server
 from emulator.workload import Workload
@@ -27,6 +28,8 @@ class Counts(NamedTuple):
 
     control_bytes: int
     entries: int
+    # Rules that were added again only to give them another cookie.
+    new_cookies: int
 
 
 class Emulator:
@@ -56,6 +59,9 @@ class Emulator:
 
     def start_flows(self, flows: range) -> None:
         self.network.unstarted.extend(self.network.flows[f] for f in flows)
+
+    def install_foreign_rules(self, cookies: bool) -> None:
+        foreign.install(self.network, cookies=cookies)
 
     def flows_without_path(self) -> int:
         return len(self.network.unstarted) + len(self.network.waiting)
@@ -112,7 +118,7 @@ class Emulator:
 
     def counts(self) -> Counts:
         entries = sum(switch.entries for switch in self.network.switches)
-        return Counts(self.server.control_bytes, entries)
+        return Counts(self.server.control_bytes, entries, self.network.new_cookies)
 
     def cpu_seconds(self) -> float:
         return time.process_time()
@@ -154,5 +160,8 @@ def _serve(workload: Workload, commands: Connection) -> None:
     emulator = Emulator(workload, commands)
     while True:
         if emulator.server.turn():
-            name, arguments = commands.recv()
+            try:
+                name, arguments = commands.recv()
+            except EOFError:
+                return
             commands.send(getattr(emulator, name)(*arguments))

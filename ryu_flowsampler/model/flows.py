@@ -74,7 +74,7 @@ class Flow:
 class HopTable(Table):
     """One row for each rule at which a flow can be read.
 
-    `digest`, `picked_in`, `streak` and `wrapped` are added by whoever needs them, as few do.
+    The columns with no blank value here are added by whoever needs them.
     """
 
     flow: Ints = column(-1, np.int32)
@@ -86,8 +86,9 @@ class HopTable(Table):
     # The latest epoch in which it was picked, and in how many epochs in a row until then.
     picked_in: Ints
     streak: Ints
-    # Whether it can be read by its cookie.
-    by_cookie: Flags = column(True)
+    # For another app's rule: how it is read, and a hash of its entry apart from the counters.
+    way: Ints
+    signature: np.ndarray
     reads: Ints = column(0, np.int32)
 
     # The latest reading: when it was asked for and taken, its counts, and how much of the flow had

@@ -7,6 +7,7 @@ a few operations on integers, however their fields were ordered or masked.
 from __future__ import annotations
 
 import hashlib
+from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_flowsampler.openflow import match, nicira, packets
@@ -29,7 +30,8 @@ FOREIGN, PAIR = -1, -2
 def _layout() -> dict[int, tuple[int, int]]:
     places, offset = {}, 0
     named = [(match.IN_PORT | number, width) for number, width in _WIDTHS.items()]
-    for name, width in (*named, (FOREIGN, 64), (PAIR, 64)):
+    named.insert(list(_WIDTHS).index(2), (PAIR, 64))
+    for name, width in (*named, (FOREIGN, 64)):
         places[name] = offset, (1 << width) - 1
         offset += width
     return places
@@ -99,8 +101,14 @@ def parse(fields: bytes) -> Header:
             ones &= int.from_bytes(given_mask, "big")
         value |= (int.from_bytes(given, "big") & ones) << offset
         mask |= ones << offset
-    header = Header(value, mask)
+    header = Header(value, shared_mask(mask))
     return header.setting(FOREIGN, digest(sorted(foreign))) if foreign else header
+
+
+@lru_cache(maxsize=1024)
+def shared_mask(mask: int) -> int:
+    """Return one integer for all the headers that have this mask."""
+    return mask
 
 
 def digest(value: object) -> int:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.wire import Malformed
 
-_FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+# An entry up to the fields of its match.
+_FLOW_STATS = struct.Struct("!HBxIIHHH6xQQQHH")
 _FLOW_REMOVED = struct.Struct("!8xQHBBIIHHQQ")
 _PORT = struct.Struct("!I12x16sIII12xI4x")
 PORT_SIZE = _PORT.size
@@ -53,7 +54,8 @@ class Entry(NamedTuple):
     @property
     def counts(self) -> tuple[int, int] | None:
         """Its bytes and packets, unless the switch cannot count them."""
-        return None if wire.ALL_ONES in (self.bytes, self.packets) else (self.bytes, self.packets)
+        counts = self.bytes, self.packets
+        return None if wire.ALL_ONES in counts else counts
 
 
 class Refusal(NamedTuple):
@@ -136,18 +138,22 @@ def _port(data: bytes, start: int) -> PortState:
 
 
 def entries(body: bytes) -> Iterator[Entry]:
-    start = 0
-    while start < len(body):
-        length, table, seconds, nanos, priority, idle, hard, _, cookie, *counts = unpack(
-            _FLOW_STATS, body, start
+    # This runs for each rule of each dump, so it calls as little as it can.
+    start, size, head_at, new = 0, len(body), _FLOW_STATS.unpack_from, tuple.__new__
+    while start < size:
+        if start + _FLOW_STATS.size > size:
+            raise Malformed("a message is too short")
+        length, table, seconds, nanos, priority, idle, hard, cookie, packets, octets, kind, used = (
+            head_at(body, start)
         )
-        entry = body[start : start + length]
-        if len(entry) < length:
+        at, start = start + _FLOW_STATS.size, start + length
+        end = at + (used + 7 & -8) - 4
+        if start > size:
             raise Malformed("an entry runs past its reply")
-        fields, end = match.cut(entry, _FLOW_STATS.size)
-        duration = seconds + nanos * 1e-9
-        yield Entry(table, priority, cookie, fields, entry[end:], idle, hard, duration, *counts)
-        start += length
+        if kind != 1 or used < 4 or end > start:
+            raise Malformed("a match has a wrong type or length")
+        fields, rest, age = body[at : at + used - 4], body[end:start], seconds + nanos * 1e-9
+        yield new(Entry, (table, priority, cookie, fields, rest, idle, hard, age, packets, octets))
 
 
 def sole_output(instructions: bytes) -> int | None:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints
 from ryu_flowsampler.base.lookup import SPREAD
-from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow import match, wire
+from ryu_flowsampler.openflow.messages import Entry
 
 _TEMPLATE = wire.message(wire.MULTIPART_REQUEST, 0, wire.flow_stats_query())
 REQUEST_SIZE = len(_TEMPLATE)
@@ -26,14 +29,15 @@ _REQUEST = np.dtype(
 )
 # Replies and entries are whole 8-byte words. These are a reply's head and the shortest entry.
 _HEAD_WORDS, _LEAST_ENTRY_WORDS = 2, 7
-_MATCH_WORD, _MOST_DIGESTED_WORDS = 6, 16
+_MATCH_WORD, _MOST_DIGESTED_WORDS = 6, 32
 _HEAD, _REPLY, _TAG = struct.Struct("!HHB"), wire.VERSION << 8 | wire.MULTIPART_REPLY, wire.TAG_READ
 _REPLY_HEAD = np.dtype([("head", "V4"), ("xid", ">u4"), ("kind", ">u2"), ("flags", ">u2")])
 _ENTRY = np.dtype(
     [
-        ("length", ">u2"), ("table", "V2"), ("seconds", ">u4"), ("nanoseconds", ">u4"),
-        ("priority", ">u2"), ("timeouts", "V10"), ("cookie", ">u8"), ("packets", ">u8"),
-        ("bytes", ">u8"), ("match_type", "V2"), ("match_length", ">u2"), ("field", "V4"),
+        ("length", ">u2"), ("table", "u1"), ("pad", "V1"), ("seconds", ">u4"),
+        ("nanoseconds", ">u4"), ("priority", ">u2"), ("timeouts", "V10"), ("cookie", ">u8"),
+        ("packets", ">u8"), ("bytes", ">u8"), ("match_type", "V2"), ("match_length", ">u2"),
+        ("field", "V4"),
     ]
 )  # fmt: skip
 # By a match's number of words: an odd factor for each of them, and zero for those after it.
@@ -43,6 +47,7 @@ _FACTORS = np.tril(
     ),
     -1,
 )
+_ALL_FACTORS = _FACTORS[-1].tolist()
 
 
 class Replies(NamedTuple):
@@ -64,6 +69,8 @@ class Entries(NamedTuple):
     bytes: np.ndarray
     # A hash of the priority and the match, if that was asked for.
     digest: np.ndarray | None
+    # A hash of the table, priority, cookie, match and instructions, if that was asked for.
+    signature: np.ndarray | None
 
 
 def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
@@ -74,6 +81,23 @@ def requests(xids: Ints, cookies: ArrayLike, masks: ArrayLike) -> bytearray:
     return data
 
 
+def numbered(messages: Sequence[bytes], xids: Ints) -> tuple[bytearray, Ints]:
+    """Join whole requests and give them these xids. Also return each one's size."""
+    data, sizes = bytearray().join(messages), np.fromiter(map(len, messages), np.int64, len(xids))
+    np.frombuffer(data, ">u4")[(np.cumsum(sizes) - sizes >> 2) + 1] = xids
+    return data, sizes
+
+
+def signature(entry: Entry) -> int:
+    """Return what `decode` gives for this entry, or 0 if it is too long to have a signature."""
+    rest = match.encode(entry.fields) + entry.instructions
+    if len(rest) % 8 or len(rest) >= 8 * _MOST_DIGESTED_WORDS:
+        return 0
+    words = [word ^ word >> 32 for word in memoryview(rest).cast("Q")]
+    named = (entry.table << 16 | entry.priority) * int(SPREAD) + entry.cookie
+    return sum(map(mul, words, _ALL_FACTORS), named) & wire.ALL_ONES
+
+
 class ReplyBuffer:
     """Collects replies as they come, and decodes them together."""
 
@@ -82,6 +106,8 @@ class ReplyBuffer:
         self._lengths: list[int] = []
         # For each run of replies that came together: their number, the switch and the time.
         self._runs: list[tuple[int, int, float]] = []
+        # The first word and the end of each reply that was last decoded.
+        self._spans = np.zeros((2, 0), np.int64)
 
     @property
     def waiting(self) -> int:
@@ -103,7 +129,14 @@ class ReplyBuffer:
         self._runs.append((len(lengths) - before, switch, now))
         return len(lengths) - before, end
 
-    def decode(self, digests: bool = False) -> tuple[Replies, Entries, int]:
+    def body(self, reply: int) -> bytes:
+        """Return the entries of a reply that has just been decoded, as they came."""
+        start, end = self._spans[:, reply].tolist()
+        return bytes(self._data[8 * (start + _HEAD_WORDS) : 8 * end])
+
+    def decode(
+        self, digests: bool = False, signatures: bool = False
+    ) -> tuple[Replies, Entries, int]:
         """Return all that was kept, and the number of malformed replies, which are left out."""
         self._data += bytes(max(self._used + 8 * _MOST_DIGESTED_WORDS - len(self._data), 0))
         data = np.frombuffer(self._data, np.uint8)
@@ -121,7 +154,8 @@ class ReplyBuffer:
         if not good.all():
             kept = good[reply]
             at, found, reply = at[kept], found[kept], (np.cumsum(good) - 1)[reply[kept]]
-            heads, run = heads[good], run[good]
+            heads, run, length, end = heads[good], run[good], length[good], end[good]
+        self._spans = np.array([end - length, end])
         replies = Replies(
             heads["xid"].astype(np.int64),
             runs[:, 1].astype(int).take(run),
@@ -132,8 +166,13 @@ class ReplyBuffer:
             found[n].astype(np.uint64) for n in ("cookie", "packets", "bytes")
         )
         duration = found["nanoseconds"] * 1e-9 + found["seconds"]
-        digest = _digests(data, at, found) if digests else None
-        entries = Entries(reply, cookie, duration, packets, octets, digest)
+        digest = signed = None
+        if digests:
+            digest = _hashed(data, at, found["match_length"]) + found["priority"] * SPREAD
+        if signatures:
+            named = found["table"].astype(np.uint64) << np.uint64(16) | found["priority"]
+            signed = _hashed(data, at, found["length"] - 8 * _MATCH_WORD) + named * SPREAD + cookie
+        entries = Entries(reply, cookie, duration, packets, octets, digest, signed)
         return replies, entries, len(good) - len(replies.xid)
 
 
@@ -143,14 +182,15 @@ def _records(data: np.ndarray, word: Ints, kind: np.dtype) -> np.ndarray:
     return np.ndarray(count, f"V{kind.itemsize}", data, strides=(8,))[word].view(kind)
 
 
-def _digests(data: np.ndarray, at: Ints, found: np.ndarray) -> np.ndarray:
-    length = np.minimum((found["match_length"].astype(np.int64) + 7) >> 3, _MOST_DIGESTED_WORDS)
+def _hashed(data: np.ndarray, at: Ints, size: np.ndarray) -> np.ndarray:
+    """Hash so many bytes of each entry, from its match on."""
+    length = np.minimum((size.astype(np.int64) + 7) >> 3, _MOST_DIGESTED_WORDS)
     width = int(length.max(initial=1))
     words = _records(data, at + _MATCH_WORD, np.dtype(f"V{8 * width}"))
     words = words.view(np.uint64).reshape(-1, width)
     words ^= words >> np.uint64(32)
     factors = np.ascontiguousarray(_FACTORS[:, :width]).take(length, axis=0)
-    return np.einsum("ij,ij->i", words, factors) + found["priority"] * SPREAD
+    return np.einsum("ij,ij->i", words, factors)
 
 
 def _find_entries(data: np.ndarray, at: Ints, end: Ints) -> Ints:

@@ -1,88 +1,41 @@
-"""One epoch's requests by cookie, and the matching of replies to the hops that they are for."""
+"""One epoch's requests, and which of them each reply answers."""
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Ints
-from ryu_flowsampler.base.lookup import SPREAD, Lookup
 from ryu_flowsampler.model.flows import FlowTable
-from ryu_flowsampler.openflow import cookies, stats, wire
-
-# A masked request is tried against every rule. For so many rules that costs Open vSwitch as much as
-# one more request by exact cookie.
-RULES_A_REQUEST = 700
-STALE_RULE_SECONDS = 5.0
-_SHARED = np.uint64(cookies.SHARED)
+from ryu_flowsampler.openflow import stats, wire
 
 
 class Batch:
-    """The requests for some hops. A request's xid is `base` plus its number here.
+    """The requests for some hops. A request's xid is `base` plus its number here."""
 
-    The switches that are `behind` have flow-mods waiting, which these requests will overtake.
-    """
+    # By request: its switch, and whether only audits wanted it. By hop: its request.
+    asked_of: Ints
+    extra: Flags
+    _request: Ints
 
-    def __init__(
-        self,
-        base: int,
-        planned: Ints,
-        audits: Ints,
-        flows: FlowTable,
-        dump: bool,
-        behind: list[int],
-        now: float,
-    ) -> None:
+    def __init__(self, base: int, hop: Ints, flows: FlowTable, now: float) -> None:
         hops = flows.hops
         self._base, self._flows, self.asked, self._version = base, flows, now, hops.version
-        hop = self._hop = np.sort(np.concatenate([planned, audits]), kind="stable")
+        self._hop = hop
         self._switch, self._cookie = hops.switch.take(hop).astype(np.int64), hops.cookie.take(hop)
         # By switch: the entries of the latest replies that did not fit their request's cookie.
         self.unasked: dict[int, int] = {}
-        self._dump, self._behind = dump, behind
-        self._found = np.zeros(len(hop), bool)
-        self._filter: tuple[ArrayLike, ArrayLike]
-        if dump:
-            self.asked_of, self._request = np.unique(self._switch, return_inverse=True)
-            self._filter = np.uint64(wire.FLOW_COOKIE), np.uint64(wire.FLOW_COOKIE_MASK)
-        else:
-            self._group(hops.count_by_switch(0))
-        self.pending = len(self.asked_of)
-        # Which requests only audits wanted, and which have had their whole reply.
-        audited = np.bincount(self._request[np.searchsorted(hop, audits)], minlength=self.pending)
-        self.extra, self._done = audited == np.bincount(self._request), np.zeros(self.pending, bool)
-        digest = hops.digest.take(hop) if hasattr(hops, "digest") else None
-        self._lookup = Lookup(_key(self._request, self._cookie, digest))
+        # The requests that are still open, and which have had their whole reply.
+        self.pending, self._done = 0, np.zeros(0, bool)
 
-    def _group(self, rules: Ints) -> None:
-        """Give the hops of a bank, or of the shared cookie, one request, and each other its own."""
-        switch, cookie, width = self._switch, self._cookie, cookies.BANKS + 1
-        banked, bank = cookies.banks(cookie)
-        group = np.where(banked | (cookie == _SHARED), bank, cookies.BANKS) + switch * width
-        sizes = np.bincount(group, minlength=len(rules) * width).reshape(-1, width)
-        joint = sizes > 1 + rules[:, None] / RULES_A_REQUEST
-        joint[:, -2], joint[:, -1] = sizes[:, -2] > 0, False
-        groups, alone = np.flatnonzero(joint), np.flatnonzero(~joint.ravel().take(group))
-        # The rules of a bank have a bit each, so their sum has all those bits.
-        bits = np.bincount(group, (cookie & np.uint64(cookies.SLOT_BITS)).view(np.int64))
-        wanted, mask = cookies.filters(groups % width, bits[groups].astype(np.uint64))
+    def requests(self) -> tuple[bytearray, Ints]:
+        """Return the requests in the order of their switches, and each switch's bytes of them."""
+        raise NotImplementedError
 
-        asked_of = np.concatenate([groups // width, switch.take(alone)])
-        # numpy sorts 16-bit keys by radix, which is several times faster than for wider ones.
-        order = np.argsort(asked_of.astype(np.min_scalar_type(len(rules))), kind="stable")
-        number, of_group = np.empty_like(order), np.zeros(joint.size, np.int64)
-        number[order] = np.arange(len(order))
-        of_group[groups] = number[: len(groups)]
-        self._request = of_group.take(group)
-        self._request[alone] = number[len(groups) :]
-        wanted = np.concatenate([wanted, cookie.take(alone)])
-        mask = np.concatenate([mask, np.full(len(alone), wire.ALL_ONES, np.uint64)])
-        self.asked_of, self._filter = asked_of.take(order), (wanted.take(order), mask.take(order))
-
-    def requests(self) -> bytearray:
-        """Return the requests, in the order of the switches that they are for."""
-        serials = (self._base + np.arange(len(self.asked_of))) & wire.SERIAL_MASK
-        return stats.requests(wire.TAG_READ << 24 | serials, *self._filter)
+    def match(
+        self, replies: stats.Replies, entries: stats.Entries
+    ) -> tuple[Flags, Ints, Ints, Ints]:
+        """Return the awaited replies, the hops read, their entries, and the hops not found."""
+        raise NotImplementedError
 
     def refused(self, switch: int, xid: int) -> Ints | None:
         """Close a request that was refused, and return its hops, if it is one of these."""
@@ -92,53 +45,29 @@ class Batch:
         self._done[at], self.pending = True, self.pending - 1
         return self._hop[self._unchanged(np.flatnonzero(self._request == at))]
 
-    def match(
-        self, replies: stats.Replies, entries: stats.Entries
-    ) -> tuple[Flags, Ints, Ints, Ints]:
-        """Return the awaited replies, the hops read, their entries, and the hops not found."""
+    def _open(self, audits: Ints) -> None:
+        self.pending = len(self.asked_of)
+        audited = np.bincount(
+            self._request[np.searchsorted(self._hop, audits)], minlength=self.pending
+        )
+        self.extra, self._done = audited == np.bincount(self._request), np.zeros(self.pending, bool)
+
+    def _xids(self) -> Ints:
+        return wire.TAG_READ << 24 | (self._base + np.arange(len(self.asked_of))) & wire.SERIAL_MASK
+
+    def _awaited(self, replies: stats.Replies) -> tuple[Flags, Ints]:
+        """Return which replies answer an open request, and that request's number."""
         request = (replies.xid - self._base) & wire.SERIAL_MASK
         awaited = request < len(self._done)
         request[~awaited] = 0
-        awaited &= (self.asked_of[request] == replies.switch) & ~self._done[request]
-        self.unasked = {}
-        if not awaited.any():
-            return awaited, request[:0], request[:0], request[:0]
-        asked_by = np.where(awaited, request, -1).take(entries.reply)
-        place = self._lookup.find(_key(asked_by, entries.cookie, entries.digest))
-        strange = np.flatnonzero((place < 0) & (asked_by >= 0))
-        if len(strange) and not self._dump:
-            self._note_unasked(asked_by[strange], entries.cookie[strange])
-        # Placing each entry at its hop drops repeats, and puts them in the order of the hops.
-        entry = np.full(len(self._hop) + 1, -1)
-        entry[place] = np.arange(len(place))
-        read = self._own(np.flatnonzero((entry[:-1] >= 0) & ~self._found), entry, entries)
-        self._found[read] = True
+        return awaited & (self.asked_of[request] == replies.switch) & ~self._done[request], request
 
+    def _close(self, requests: Ints) -> Flags:
         closed = np.zeros(len(self._done), bool)
-        closed[request[awaited & replies.last]] = True
+        closed[requests] = True
         self._done |= closed
         self.pending -= int(closed.sum())
-        missing = self._unchanged(np.flatnonzero(closed.take(self._request) & ~self._found))
-        read = self._unchanged(read)
-        return awaited, self._hop.take(read), entry.take(read), self._hop[missing]
-
-    def _own(self, read: Ints, entry: Ints, entries: stats.Entries) -> Ints:
-        """Leave out what may be of a slot's earlier rule, on a switch that is slow to change."""
-        hops, hop = self._flows.hops, self._hop.take(read)
-        new = np.flatnonzero((hops.reads.take(hop) == 0) | hops.added_again.take(hop))
-        if not len(new):
-            return read
-        at = read[new]
-        older = entries.duration[entry[at]] > self.asked - hops.born[hop[new]] + STALE_RULE_SECONDS
-        doubted = older | np.isin(self._switch[at], self._behind)
-        return np.delete(read, new[doubted & cookies.has_slot(self._cookie[at])])
-
-    def _note_unasked(self, request: Ints, cookie: np.ndarray) -> None:
-        wanted, mask = (np.broadcast_to(each, len(self._done))[request] for each in self._filter)
-        switch, count = np.unique(
-            self.asked_of[request[(cookie ^ wanted) & mask != 0]], return_counts=True
-        )
-        self.unasked = dict(zip(switch.tolist(), count.tolist()))
+        return closed
 
     def _unchanged(self, at: Ints) -> Ints:
         # Rows and slots are reused, so by the time of a late reply they may be another flow's.
@@ -148,8 +77,3 @@ class Batch:
         hop = self._hop.take(at)
         same = (hops.cookie.take(hop) == self._cookie[at]) & (hops.switch[hop] == self._switch[at])
         return at[same & (self._flows.routed_at.take(hops.flow.take(hop)) <= self.asked)]
-
-
-def _key(request: Ints, cookie: np.ndarray, digest: np.ndarray | None) -> np.ndarray:
-    within = cookie if digest is None else np.where(cookie == _SHARED, digest, cookie)
-    return request.view(np.uint64) * SPREAD + within

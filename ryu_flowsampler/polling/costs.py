@@ -36,6 +36,18 @@ def whole_table_cost(tables: Tables) -> float:
     return COOKIE_REQUEST + ENTRY * len(tables.by_key)
 
 
+def in_bulk(tables: Tables, by_cookie: int, by_match: int) -> float:
+    """Return the cost of so many requests that each return one rule."""
+    a_match = MATCH_REQUEST + EACH_RULE_TRIED * len(tables.by_key)
+    return by_cookie * (COOKIE_REQUEST + ENTRY) + by_match * (a_match + ENTRY)
+
+
+def matches_may_be_cheaper(tables: Tables, cookie: int, wanted: int) -> bool:
+    """Whether to ask for so many rules by their matches, and not for all with their cookie."""
+    sharing = len(tables.by_cookie.get(cookie, ()))
+    return in_bulk(tables, 0, wanted) < COOKIE_REQUEST + ENTRY * sharing
+
+
 def by_match(tables: Tables, rule: Rule) -> Request:
     query = wire.flow_stats_query(match=match.encode(rule.fields), table=rule.table)
     expected = tables.within(rule.header, rule.table)
@@ -57,8 +69,8 @@ def one_by_one(
     for cookie, rules in groups.items():
         sharing = tables.by_cookie[cookie]
         cost = COOKIE_REQUEST + ENTRY * len(sharing)
-        least = MATCH_REQUEST + EACH_RULE_TRIED * len(tables.by_key) + ENTRY
-        matches = [by_match(tables, e) for e in rules] if least * len(rules) < cost else []
+        singly = matches_may_be_cheaper(tables, cookie, len(rules))
+        matches = [by_match(tables, each) for each in rules] if singly else []
         if matches and sum(each.cost for each in matches) < cost:
             requests += matches
         else:

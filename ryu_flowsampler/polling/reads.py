@@ -20,6 +20,8 @@ from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import messages, stats, wire
 from ryu_flowsampler.polling.batch import Batch
+from ryu_flowsampler.polling.cookie_batch import CookieBatch
+from ryu_flowsampler.polling.rule_batch import OnOther, RuleBatch
 from ryu_flowsampler.polling.sampler import Sampler
 
 # A reply is still used after this many epochs, or this many seconds if that is longer.
@@ -73,14 +75,24 @@ class Reads(NetworkListener):
             return
         dump = self._sampler.polls_all and len(planned) > 0
         behind = [index for index, each in self._network.by_index.items() if each.installs.waiting]
-        batch = Batch(self._serial, planned, audits, self._flows, dump, behind, now)
+        batch = CookieBatch(self._serial, planned, audits, self._flows, dump, behind, now)
+        self._send(batch, batch.pending if dump else len(planned), len(audits))
+
+    def send_each(self, planned: Ints, audits: Ints, other: OnOther, now: float) -> None:
+        """Read these hops with a request each, and pass on any reply that is not as expected."""
+        if len(planned) + len(audits):
+            batch = RuleBatch(self._serial, planned, audits, self._flows, other, now)
+            self._send(batch, len(planned), len(audits))
+
+    def _send(self, batch: Batch, planned: int, audits: int) -> None:
         self._batches.append(batch)
         self._serial = (self._serial + batch.pending) & wire.SERIAL_MASK
-        self._load.asked(batch.asked_of[~batch.extra], now, extra=False)
-        self._load.asked(batch.asked_of[batch.extra], now, extra=True)
-        self._load.count_reads(batch.pending if dump else len(planned), len(audits))
-        data, start = memoryview(batch.requests()), 0
-        for index, size in enumerate((np.bincount(batch.asked_of) * stats.REQUEST_SIZE).tolist()):
+        self._load.asked(batch.asked_of[~batch.extra], batch.asked, extra=False)
+        self._load.asked(batch.asked_of[batch.extra], batch.asked, extra=True)
+        self._load.count_reads(planned, audits)
+        joined, sizes = batch.requests()
+        data, start = memoryview(joined), 0
+        for index, size in enumerate(sizes.tolist()):
             if size:
                 self._network.by_index[index].send(data[start : start + size])
                 start += size
@@ -91,22 +103,24 @@ class Reads(NetworkListener):
         """Send one request of any kind, and call back with its entries."""
 
         def on_reply(body: bytes | None, received: float) -> None:
-            found = None
-            if body is not None:
-                try:
-                    found = list(messages.entries(body))
-                except wire.Malformed as error:
-                    message = f"switch {switch.label} sent a malformed reply: {error}"
-                    self._faults.add("malformed_message", received, message)
-                else:
-                    self._load.entries[switch.index] += len(found)
-                    self._load.latency.observe_one(received - now)
-                    cookie, mask = wire.cookie_filter(query)
-                    if unasked := sum((each.cookie ^ cookie) & mask != 0 for each in found):
-                        self._cookie_ignored(switch, unasked)
+            found = None if body is None else self._entries(switch, body, received)
+            if found is not None:
+                self._load.entries[switch.index] += len(found)
+                self._load.latency.observe_one(received - now)
+                cookie, mask = wire.cookie_filter(query)
+                if mask and (unasked := sum((each.cookie ^ cookie) & mask != 0 for each in found)):
+                    self._cookie_ignored(switch, unasked)
             then(found, received)
 
         self.request(switch, query, on_reply, now, extra=extra)
+
+    def _entries(self, switch: Switch, body: bytes, now: float) -> list[messages.Entry] | None:
+        try:
+            return list(messages.entries(body))
+        except wire.Malformed as error:
+            message = f"switch {switch.label} sent a malformed reply: {error}"
+            self._faults.add("malformed_message", now, message)
+            return None
 
     def request(
         self, switch: Switch, query: bytes, then: OnReply, now: float, *, extra: bool
@@ -153,7 +167,8 @@ class Reads(NetworkListener):
         elif self.replies.waiting:
             if self._gathering_since is None:
                 self._gathering_since = now
-            complete = not self._batches or self.replies.waiting >= self._batches[-1].pending
+            latest = (each for each in self._batches if each.asked == self._batches[-1].asked)
+            complete = self.replies.waiting >= sum(each.pending for each in latest)
             if complete or now - self._gathering_since >= GATHER_SECONDS:
                 self.decode(now)
 
@@ -161,7 +176,8 @@ class Reads(NetworkListener):
         """Turn the replies that have come into readings."""
         self._gathering_since = None
         if self.replies.waiting:
-            replies, entries, malformed = self.replies.decode(hasattr(self._hops, "digest"))
+            hashes = hasattr(self._hops, "digest"), hasattr(self._hops, "signature")
+            replies, entries, malformed = self.replies.decode(*hashes)
             self._faults.add("malformed_message", now, "a reply was malformed", malformed)
             size = self._load.size
             self._load.entries[:size] += np.bincount(replies.switch[entries.reply], minlength=size)
@@ -199,7 +215,18 @@ class Reads(NetworkListener):
             )
             for row in missing.tolist()
         ]
+        if isinstance(batch, RuleBatch):
+            self._pass_on(batch, replies)
         return int(awaited.sum())
+
+    def _pass_on(self, batch: RuleBatch, replies: stats.Replies) -> None:
+        others, batch.others = batch.others, []
+        for other in others:
+            switch = self._network.by_index[int(replies.switch[other.reply])]
+            received = float(replies.received[other.reply])
+            found = self._entries(switch, self.replies.body(other.reply), received)
+            if found is not None:
+                batch.on_other(switch, other, found, received)
 
     def _cookie_ignored(self, switch: Switch, unasked: int) -> None:
         switch.found("ignores_cookies", "ignores the cookie in a request, so it is asked by match")

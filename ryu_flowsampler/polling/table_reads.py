@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import math
 import struct
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Ints
+from ryu_flowsampler.base.arrays import Flags, Ints
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import wire
+from ryu_flowsampler.openflow import stats, wire
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling import costs
 from ryu_flowsampler.polling.costs import Request
 from ryu_flowsampler.polling.reads import Reads
+from ryu_flowsampler.polling.rule_batch import (
+    BY_COOKIE,
+    BY_MATCH,
+    BY_MIRROR,
+    OWN_COOKIE,
+    Other,
+    rules_of,
+)
 from ryu_flowsampler.polling.sampler import Sampler
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
-from ryu_flowsampler.rules.tables import Observed, Rule, Tables
+from ryu_flowsampler.rules.tables import Rule, Tables
 
 # A dump that is hurried comes no sooner than this share of the interval after the one before.
 HURRIED = 1 / 6
@@ -48,7 +55,7 @@ class _Dumps:
 
 
 class TableReads(NetworkListener, MirrorListener):
-    """Reads the mirrored rules that cannot be read in bulk, and dumps tables for the mirror."""
+    """Decides how each mirrored rule is read, and dumps tables for the mirror."""
 
     def __init__(
         self, interval: float, mirror: Mirror, flows: FlowTable, sampler: Sampler, reads: Reads
@@ -74,6 +81,7 @@ class TableReads(NetworkListener, MirrorListener):
     def rule_changed(self, rule: Rule, now: float) -> None:
         if rule.gone_at is not None:
             self._doubted.discard(rule)
+        rule.signed = False
         # Another rule may have just become the only one with this cookie, or have ceased to be.
         sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
         for each in (rule, *sharing) if len(sharing) <= 2 else (rule,):
@@ -82,6 +90,11 @@ class TableReads(NetworkListener, MirrorListener):
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
         if rule in self._doubted:
             self._doubted.remove(rule)
+            self.review(rule)
+        # Counting rules are left to the mirror, which takes their tags' bytes off.
+        if not rule.signed and rule.flow is not None and not rule.only_counts:
+            signature = self._flows.hops.signature[self.row(rule)] = stats.signature(entry)
+            rule.signed = signature != 0 and rule.gone_at is None
             self.review(rule)
 
     def can_dump(self, switch: Switch) -> bool:
@@ -114,14 +127,19 @@ class TableReads(NetworkListener, MirrorListener):
             self.want(rule)
 
     def review(self, rule: Rule) -> None:
-        """Work out whether a rule can be read in bulk, where only its cookie tells it apart."""
-        if rule.flow is not None:
-            sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+        """Work out how a rule is to be read."""
+        if rule.flow is None:
+            return
+        sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+        alone, way = len(sharing) == 1 and rule in sharing, BY_MIRROR
+        if rule not in self._doubted and rule not in rule.flow.unaligned:
             # Zero is the cookie of every rule whose maker gave it no thought.
-            alone = rule.from_app and rule.cookie != 0 and len(sharing) == 1 and rule in sharing
-            plain = rule not in self._doubted and rule not in rule.flow.unaligned
-            table, row = self._flows.hops, self.row(rule)
-            table.by_cookie[row], table.cookie[row] = alone and plain, rule.cookie
+            if alone and rule.from_app and rule.cookie != 0:
+                way = OWN_COOKIE
+            elif rule.signed:
+                way = BY_COOKIE if alone else BY_MATCH
+        table, row = self._flows.hops, self.row(rule)
+        table.way[row], table.cookie[row] = way, rule.cookie
 
     def row(self, rule: Rule) -> int:
         assert rule.flow is not None
@@ -140,27 +158,19 @@ class TableReads(NetworkListener, MirrorListener):
             self._send(switch, Request(query, (), (), 0), count, now, extra=True)
 
     def send(self, planned: Ints, audits: Ints, now: float) -> tuple[Ints, Ints]:
-        """Read the hops that cannot be read in bulk, and return the rest. All are paid for."""
+        """Read the hops that have no cookie of their own, and return the rest. All are paid for."""
         if not self._dumps:
             return planned, audits
         table, size = self._flows.hops, max(each.index for each in self._dumps) + 1
         hop = np.concatenate([planned, audits])
-        switch, in_bulk = table.switch[hop], table.by_cookie[hop]
-        in_bulk &= ~np.isin(switch, [each.index for each in self._reads.ignoring_cookies])
-        paid, bulk, policy = (
+        switch, is_planned = table.switch.take(hop), np.arange(len(hop)) < len(planned)
+        way = self._ways(hop, switch, size)
+        in_bulk = way != BY_MIRROR
+        paid, bulk, matched, policy = (
             np.bincount(some, minlength=size).tolist()
-            for some in (switch, switch[in_bulk], table.switch[planned])
+            for some in (switch, switch[in_bulk], switch[way == BY_MATCH], switch[is_planned])
         )
-        wanted: dict[Switch, dict[Rule, bool]] = defaultdict(dict)
-        extras, self._wanted = self._wanted, {}
-        for at in np.flatnonzero(~in_bulk).tolist():
-            flow = cast(Observed, self._flows.objects[table.flow[hop[at]]])
-            rule = flow.rules[hop[at] - self._flows.first[flow.row]]
-            wanted[rule.switch][rule] = at < len(planned)
-        read_in_bulk = set(hop[in_bulk].tolist()) if extras else set()
-        for rule in extras:
-            if rule.flow is None or self.row(rule) not in read_in_bulk:
-                wanted[rule.switch].setdefault(rule, False)
+        wanted = self._for_mirror(hop, in_bulk, is_planned)
 
         dumped = np.zeros(size, bool)
         for each in self._dumps:
@@ -175,9 +185,73 @@ class TableReads(NetworkListener, MirrorListener):
                 by_match = set(rules) if each in self._reads.ignoring_cookies else self._doubted
                 requests = costs.one_by_one(self._mirror[each], rules, by_match)
                 chosen = [rule for rule in rules if wanted[each][rule]]
-                dumped[at] = self._send_cheapest(each, requests, paid[at], chosen, now, bulk[at])
-        in_bulk &= ~dumped[switch]
-        return planned[in_bulk[: len(planned)]], audits[in_bulk[len(planned) :]]
+                dumped[at] = self._send_cheapest(
+                    each, requests, paid[at], chosen, now, bulk[at], matched[at]
+                )
+        way[dumped.take(switch)] = BY_MIRROR
+        singly, own = way >= BY_COOKIE, way == OWN_COOKIE
+        self._reads.send_each(
+            hop[singly & is_planned], hop[singly & ~is_planned], self._take_other, now
+        )
+        return hop[own & is_planned], hop[own & ~is_planned]
+
+    def _ways(self, hop: Ints, switch: Ints, size: int) -> Ints:
+        """Return how each of these hops is read in this epoch."""
+        table, most = self._flows.hops, np.full(size, BY_MATCH)
+        for each in self._dumps:
+            if each in self._reads.ignoring_cookies:
+                most[each.index] = BY_MIRROR
+            elif self._sampler.budget(each) is not None or not self._answers(each):
+                # The mirror knows what a request will return, which a budget must pay for.
+                most[each.index] = OWN_COOKIE
+        way = table.way.take(hop)
+        way[way > most.take(switch)] = BY_MIRROR
+        shared = np.flatnonzero(way == BY_MATCH)
+        groups = list(zip(switch[shared].tolist(), table.cookie[hop[shared]].tolist()))
+        tables = {each.index: self._mirror[each] for each in self._dumps} if groups else {}
+        together = {
+            (index, cookie)
+            for (index, cookie), count in Counter(groups).items()
+            if not costs.matches_may_be_cheaper(tables[index], cookie, count)
+        }
+        if together:
+            way[shared[[group in together for group in groups]]] = BY_MIRROR
+        return way
+
+    def _for_mirror(
+        self, hop: Ints, in_bulk: Flags, is_planned: Flags
+    ) -> dict[Switch, dict[Rule, bool]]:
+        """Return the rules that are not read in bulk, and whether the policy picked each."""
+        wanted: dict[Switch, dict[Rule, bool]] = defaultdict(dict)
+        for rule, picked in zip(
+            rules_of(self._flows, hop[~in_bulk]), is_planned[~in_bulk].tolist()
+        ):
+            wanted[rule.switch][rule] = picked
+        extras, self._wanted = self._wanted, {}
+        read_in_bulk = set(hop[in_bulk].tolist()) if extras else set()
+        for rule in extras:
+            if rule.flow is None or self.row(rule) not in read_in_bulk:
+                wanted[rule.switch].setdefault(rule, False)
+        return wanted
+
+    def _take_other(self, switch: Switch, other: Other, entries: list[Entry], now: float) -> None:
+        """Take a reply to a read in bulk that did not show just its rule, unchanged."""
+        rule = other.rule
+        if rule is not None:
+            rule.signed = False
+        self._scheduler.charge(switch.index, max(len(entries) - 1, 0))
+        found = self._mirror.take_reply(switch, entries, other.asked, now)
+        if rule is not None and len(entries) != 1:
+            rule.signed = False
+            self.review(rule)
+        if rule is not None and rule not in found:
+            self._not_found(rule, other.conclusive, other.asked, now)
+
+    def _not_found(self, rule: Rule, conclusive: bool, asked: float, now: float) -> None:
+        if conclusive:
+            self._mirror.missing(rule, asked, now)
+        else:
+            self.doubt(rule)
 
     def _send_cheapest(
         self,
@@ -187,10 +261,11 @@ class TableReads(NetworkListener, MirrorListener):
         chosen: Collection[Rule],
         now: float,
         bulk: int = 0,
+        matched: int = 0,
     ) -> bool:
         """Send the requests, or else a dump and return True. `chosen` are the policy's rules."""
         tables, afford = self._mirror[switch], self._scheduler.afford
-        cost = bulk * (costs.COOKIE_REQUEST + costs.ENTRY) + sum(each.cost for each in requests)
+        cost = costs.in_bulk(tables, bulk - matched, matched) + sum(each.cost for each in requests)
         if costs.whole_table_cost(tables) < cost and self._pay(switch, len(tables.by_key), paid):
             self._dump(switch, now, extra=not (chosen or bulk))
             return True
@@ -272,12 +347,8 @@ class TableReads(NetworkListener, MirrorListener):
             self._scheduler.charge(switch.index, max(len(entries) - paid, 0))
             found = self._mirror.take_reply(switch, entries, now, then)
             for rule in request.expected:
-                if rule in found:
-                    continue
-                if request.conclusive:
-                    self._mirror.missing(rule, now, then)
-                else:
-                    self.doubt(rule)
+                if rule not in found:
+                    self._not_found(rule, request.conclusive, now, then)
 
         self._reads.query(switch, request.query, on_reply, now, extra=extra)
 

@@ -1,7 +1,7 @@
 """Finds the things whose headers overlap a given one, without looking at the others.
 
 Things are grouped by mask. Within a group, those that overlap a header agree with it on the bits
-that both fix, so each group keeps a hash table for each such set of bits that it is asked about.
+that both fix, so each group keeps a hash table for each such set of bits that is common.
 """
 
 from __future__ import annotations
@@ -14,6 +14,8 @@ from ryu_flowsampler.openflow.headers import Header
 T = TypeVar("T", bound=Hashable)
 
 MAX_INDEXES = 16
+# An index takes as much memory as the group, so it is made only after so many searches without.
+SCANS = 8
 
 # A value is the thing itself, or a dict that counts several: nearly all are alone, and a container
 # for each would be most of the memory. One thing may be there under several headers.
@@ -26,10 +28,12 @@ class Classifier(Generic[T]):
     def __init__(self) -> None:
         # By mask, then by the bits compared. The index on the whole mask is always there.
         self._groups: dict[int, dict[int, _Index]] = {}
+        self._scans: dict[int, int] = {}
 
     def add(self, header: Header, thing: T) -> None:
         for shared, index in self._groups.setdefault(header.mask, {header.mask: {}}).items():
-            _put(index, header.value & shared, thing)
+            # The header's own integer is used where it can be, to save a copy.
+            _put(index, header.value if shared == header.mask else header.value & shared, thing)
 
     def remove(self, header: Header, thing: T) -> None:
         group = self._groups[header.mask]
@@ -56,13 +60,21 @@ class Classifier(Generic[T]):
         found: list[T] = []
         for mask in masks:
             group, shared = self._groups[mask], mask & header.mask
-            index = group.get(shared)
-            if index is None:
+            index, wanted = group.get(shared), header.value & shared
+            if index is None and shared and self._is_common(shared):
                 index = _new_index(group, mask, shared)
-            held = index.get(header.value & shared)
-            if held is not None:
+            if index is None:
+                fitting = (held for value, held in group[mask].items() if value & shared == wanted)
+                found += dict.fromkeys(thing for held in fitting for thing in _each(held))
+            elif (held := index.get(wanted)) is not None:
                 found += _each(held)
         return found
+
+    def _is_common(self, shared: int) -> bool:
+        if len(self._scans) > MAX_INDEXES**2:
+            self._scans.clear()
+        self._scans[shared] = self._scans.get(shared, 0) + 1
+        return self._scans[shared] > SCANS
 
 
 def _new_index(group: dict[int, _Index], mask: int, shared: int) -> _Index:
@@ -71,7 +83,8 @@ def _new_index(group: dict[int, _Index], mask: int, shared: int) -> _Index:
     index = group[shared] = {}
     for value, held in group[mask].items():
         for thing in _each(held):
-            _put(index, value & shared, thing)
+            for _ in range(held[thing] if type(held) is dict else 1):
+                _put(index, value & shared, thing)
     return index
 
 

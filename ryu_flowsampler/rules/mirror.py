@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections import OrderedDict
+from collections.abc import Callable
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.model.flows import BYTES, PACKETS
@@ -48,19 +49,25 @@ class Mirror(dict[Switch, Tables], NetworkListener):
     def __init__(self, limit: int, faults: FaultCounters) -> None:
         self._faults, self._limit, self._count = faults, limit, 0
         self._listeners: list[MirrorListener] = []
+        self._readers: list[Callable[[Rule, Entry, float, float, float], None]] = []
+        # Each match's fields and the latest key that had them, so that a dump need not parse them
+        # again, and so that equal rules on several switches share their memory.
+        self._parsed: dict[bytes, tuple[bytes, Key]] = {}
         self._departed: OrderedDict[tuple[Switch, Key], Rule] = OrderedDict()
         # When to read rules that have hard timeouts. Some have been replaced since.
         self._expiring: list[tuple[float, int, Switch, Key]] = []
 
     def subscribe(self, listener: MirrorListener) -> None:
         self._listeners.append(listener)
+        if type(listener).rule_read is not MirrorListener.rule_read:
+            self._readers.append(listener.rule_read)
 
     def switch_forgotten(self, switch: Switch, now: float) -> None:
         self.pop(switch, None)
 
     def affected(self, switch: Switch, mod: FlowMod) -> list[Rule]:
         """Return the rules that a flow-mod will replace, change or delete."""
-        tables, key = self[switch], (mod.table, mod.priority, headers.parse(mod.fields))
+        tables, (_, key) = self[switch], self._parse(mod)
         if mod.command == wire.ADD:
             return [tables.by_key[key]] if key in tables.by_key else []
         return [each for each in self._named(tables, mod, key) if _selects(mod, each)]
@@ -75,8 +82,8 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             if not deletes:
                 self._change(self._successor(rule, now) if ends else rule, mod, now)
         if mod.command == wire.ADD and not chosen and self._has_room(now):
-            key = mod.table, mod.priority, headers.parse(mod.fields)
-            self._change(Rule(switch, key, mod.fields, now), mod, now)
+            fields, key = self._parse(mod)
+            self._change(Rule(switch, key, fields, now), mod, now)
 
     def send(self, switch: Switch, message: bytes, now: float) -> None:
         """Send a flow-mod of our own."""
@@ -85,7 +92,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         switch.send(message)
 
     def flow_removed(self, switch: Switch, entry: Entry, now: float) -> None:
-        key = entry.table, entry.priority, headers.parse(entry.fields)
+        _, key = self._parse(entry)
         rule, old = self[switch].by_key.get(key), self._departed.get((switch, key))
         # An app may have put a new rule in the place of this one already.
         if rule is None or (old and not old.final and now - rule.learned_at < RACE_SECONDS):
@@ -140,7 +147,8 @@ class Mirror(dict[Switch, Tables], NetworkListener):
 
     def remove(self, rule: Rule, when: float) -> None:
         self._take_out(rule)
-        rule.gone_at = self[rule.switch].removed_at = when
+        tables, rule.gone_at = self[rule.switch], when
+        tables.removed_at = max(tables.removed_at, when)
         self._departed.pop((rule.switch, rule.key), None)
         self._departed[rule.switch, rule.key] = rule
         for listener in self._listeners:
@@ -163,6 +171,18 @@ class Mirror(dict[Switch, Tables], NetworkListener):
                 else:
                     self._watch_expiry(rule)
         return due
+
+    def _parse(self, given: Entry | FlowMod) -> tuple[bytes, Key]:
+        known = self._parsed.get(given.fields)
+        if known is not None and known[1][:2] == (given.table, given.priority):
+            return known
+        if len(self._parsed) > 2 * self._count + 1000:
+            rules = (rule for tables in self.values() for rule in tables.by_key.values())
+            self._parsed = {rule.fields: (rule.fields, rule.key) for rule in rules}
+        fields, header = (known[0], known[1][2]) if known else (given.fields, None)
+        key = given.table, given.priority, header or headers.parse(fields)
+        known = self._parsed[fields] = fields, key
+        return known
 
     @staticmethod
     def _named(tables: Tables, mod: FlowMod, key: Key) -> list[Rule]:
@@ -202,8 +222,9 @@ class Mirror(dict[Switch, Tables], NetworkListener):
 
     def _rule_of(self, switch: Switch, entry: Entry, asked: float, now: float) -> Rule | None:
         tables, instructions = self[switch], flow_mods.parse_instructions(entry.instructions)
-        key = entry.table, entry.priority, headers.parse(entry.fields)
-        old, rule = self._departed.get((switch, key)), tables.by_key.get(key)
+        fields, key = self._parse(entry)
+        rule = tables.by_key.get(key)
+        old = self._departed.get((switch, key)) if tables.removed_at >= asked else None
         if old is not None and (old.gone_at or 0) >= asked:
             return None if old.final or _fell(old, entry) else old
         if rule is not None and _fell(rule, entry):
@@ -213,7 +234,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         if rule is None:
             if not self._has_room(now):
                 return None
-            rule = Rule(switch, key, entry.fields, now)
+            rule = Rule(switch, key, fields, now)
         elif rule.changed_at >= asked or (rule.cookie, rule.instructions) == (
             entry.cookie,
             instructions,
@@ -232,20 +253,21 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         return rule
 
     def _take_counts(self, rule: Rule, entry: Entry, asked: float, now: float) -> None:
-        counts, met = entry.counts, self[rule.switch].first_met_at
-        gain, before = 0.0, rule.seen_at
-        if counts is not None and not _fell(rule, entry):
-            unseen = rule.seen_at <= rule.learned_at and not any(rule.seen)
-            if unseen and (asked <= met or now - entry.duration < met - 1):
-                rule.inherited = counts
-            gain = counts[BYTES] - rule.seen[BYTES]
+        counts, seen, before = entry.counts, rule.seen, rule.seen_at
+        gain = 0.0
+        if counts is not None and counts[BYTES] >= seen[BYTES] and counts[PACKETS] >= seen[PACKETS]:
+            if before <= rule.learned_at and not any(seen):
+                met = self[rule.switch].first_met_at
+                if asked <= met or now - entry.duration < met - 1:
+                    rule.inherited = counts
+            gain = counts[BYTES] - seen[BYTES]
             rule.seen, rule.seen_at = counts, now
             if gain:
                 rule.moved_at = now
             if rule.changed_at < asked:
                 rule.born_at = now - entry.duration
-        for listener in self._listeners:
-            listener.rule_read(rule, entry, gain, before, asked)
+        for rule_read in self._readers:
+            rule_read(rule, entry, gain, before, asked)
 
     def _successor(self, rule: Rule, now: float) -> Rule:
         """Return the same rule, with its counters at zero."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
+from ryu_flowsampler.base import groups
 from ryu_flowsampler.model.flows import Counts, Ends, Flow
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import nicira, wire
@@ -23,11 +25,11 @@ class Rule:
     __slots__ = (
         "base", "born_at", "changed_at", "cookie", "deleted", "fields", "final", "flow", "gone_at",
         "hard_timeout", "header", "idle_timeout", "inherited", "learned_at", "moved_at", "from_app",
-        "priority", "instructions", "seen", "seen_at", "switch", "table",
+        "priority", "instructions", "key", "seen", "seen_at", "signed", "switch", "table",
     )  # fmt: skip
 
     def __init__(self, switch: Switch, key: Key, fields: bytes, now: float) -> None:
-        self.switch, self.fields = switch, fields
+        self.switch, self.key, self.fields = switch, key, fields
         self.table, self.priority, self.header = key
         self.cookie = self.idle_timeout = self.hard_timeout = 0
         self.instructions = Instructions()
@@ -47,10 +49,8 @@ class Rule:
         self.base: Counts | None = NOTHING
         self.inherited = NOTHING
         self.flow: Observed | None = None
-
-    @property
-    def key(self) -> Key:
-        return self.table, self.priority, self.header
+        # Whether its hop has been given the signature of its entry.
+        self.signed = False
 
     @property
     def position(self) -> int:
@@ -106,7 +106,7 @@ class Tables:
         self.has_app = False
         self.removed_at = self.dumped_at = -math.inf
         self.by_key: dict[Key, Rule] = {}
-        self.by_cookie: dict[int, dict[Rule, None]] = {}
+        self.by_cookie: dict[int, Collection[Rule]] = {}
         # How many of them change packets, and how many send to the controller.
         self.rewriting = self.reporting = 0
         self._tables: dict[int, Classifier[Rule]] = {}
@@ -118,15 +118,16 @@ class Tables:
 
     def add(self, rule: Rule) -> None:
         self.by_key[rule.key] = rule
-        self.by_cookie.setdefault(rule.cookie, {})[rule] = None
-        self._tables.setdefault(rule.table, Classifier()).add(rule.header, rule)
+        groups.join(self.by_cookie, rule.cookie, (rule,))
+        if rule.table not in self._tables:
+            self._tables[rule.table] = Classifier()
+        self._tables[rule.table].add(rule.header, rule)
         self.rewriting += rule.rewrites
         self.reporting += rule.reports
 
     def remove(self, rule: Rule) -> None:
-        del self.by_key[rule.key], self.by_cookie[rule.cookie][rule]
-        if not self.by_cookie[rule.cookie]:
-            del self.by_cookie[rule.cookie]
+        del self.by_key[rule.key]
+        groups.leave(self.by_cookie, rule.cookie, rule)
         self._tables[rule.table].remove(rule.header, rule)
         self.rewriting -= rule.rewrites
         self.reporting -= rule.reports

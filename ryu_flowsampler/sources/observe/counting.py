@@ -35,6 +35,8 @@ DRAIN_SECONDS = 1.2
 LINK_SECONDS = 1.0
 # A flow that has ended waits this many epochs for the last reading of its last rule.
 CLOSING_EPOCHS = 5
+# A flow with a past has each of its rules read once more, so more would hold up the next epoch.
+STARTS_A_TICK = 100
 
 
 class Counting(MirrorListener):
@@ -59,6 +61,8 @@ class Counting(MirrorListener):
         # These last rules may have traffic but have no flow. The waiting ones cannot have one yet.
         self._to_start: dict[Rule, None] = {}
         self._waiting: dict[Rule, None] = {}
+        # Those that are being started, some in each tick, and the surest last.
+        self._starting: list[Rule] = []
         # Flows that have ended, and when their last rules' counters will be final.
         self._closing: dict[Observed, float] = {}
         # Last rules that have been removed, while their final counts may still come.
@@ -97,7 +101,7 @@ class Counting(MirrorListener):
         old = rule.seen_at - rule.learned_at > 1.5 * self._settings.dump_interval
         if rule in self.paths:
             self._to_start[rule] = None
-        elif old and rule.gone_at is None:
+        elif old and rule.gone_at is None and not self._tracer.is_behind:
             rule.base, rule.inherited = rule.seen, NOTHING
         root = self._tracer.traces.get(rule)
         for trace in [root] if root else self._tracer.passing.get(rule, ()):
@@ -115,13 +119,17 @@ class Counting(MirrorListener):
             self._count_removed(now)
             if self._tracker.active < self._settings.max_flows:
                 self._to_start, self._waiting = self._waiting | self._to_start, {}
-        self._start_flows(now)
+        if not self._tracer.is_behind:
+            self._start_flows(now)
+        self._hops.settle(now)
 
     def forget(self, switch: Switch, now: float) -> None:
         """Settle all that has to do with a switch whose rules have been removed."""
         self._follow_traces(now)
+        self._hops.settle(now)
         for flow in self._flows.at_switch(switch):
             self._end(cast(Observed, flow), now, by_last_rule=False)
+        self._hops.settle(now)
         self._removed = {e: each for e, each in self._removed.items() if e.switch is not switch}
 
     def _follow_traces(self, now: float) -> None:
@@ -228,11 +236,15 @@ class Counting(MirrorListener):
                     self._tracer.changed[rule] = None
 
     def _start_flows(self, now: float) -> None:
-        to_start, self._to_start = [each for each in self._to_start if each in self.paths], {}
-        dumped_at = self._table_reads.all_dumped_at() if to_start else now
-        for last_rule in sorted(to_start, key=lambda each: -self.paths[each].certainty):
-            path = self.paths[last_rule]
-            if _flow_of(last_rule) or not self._may_have_traffic(path):
+        if not self._starting:
+            known, self._to_start = [each for each in self._to_start if each in self.paths], {}
+            self._starting = sorted(known, key=lambda each: -self.paths[each].certainty)[::-1]
+        dumped_at = self._table_reads.all_dumped_at() if self._starting else now
+        most = self._tracker.active + STARTS_A_TICK
+        while self._starting and self._tracker.active < most:
+            last_rule = self._starting.pop()
+            path = self.paths.get(last_rule)
+            if path is None or _flow_of(last_rule) or not self._may_have_traffic(path):
                 continue
             young = any(now - switch.changed_at < LINK_SECONDS for switch in path.route)
             # A switch that has yet to be dumped may have counted the pair nearer its destination.

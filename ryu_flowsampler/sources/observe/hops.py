@@ -11,6 +11,7 @@ from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.estimate.totals import Ending
 from ryu_flowsampler.model.flows import PACKETS, Hop
 from ryu_flowsampler.openflow import headers
+from ryu_flowsampler.polling.rule_batch import BY_MIRROR
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
 from ryu_flowsampler.sources.observe.paths import Path
 from ryu_flowsampler.sources.tracker import Tracker
@@ -31,6 +32,9 @@ class Hops:
     def __init__(self, tracker: Tracker, epoch: float) -> None:
         self._tracker, self._flows, self._table = tracker, tracker.flows, tracker.flows.hops
         self._epoch, self._activity = epoch, _Activity()
+        self._ended: list[Ending] = []
+        self._table.add_column("way", BY_MIRROR, np.int8)
+        self._table.add_column("signature", 0, np.uint64)
 
     def row(self, rule: Rule) -> int:
         assert rule.flow is not None
@@ -55,6 +59,8 @@ class Hops:
                 )
             else:
                 self._unalign(flow, rule)
+        for rule in path.rules:
+            rule.inherited = NOTHING
         if not unused:
             self._tracker.totals.expect_drift(flow, now)
         self._activity.packets[flow.row] = flows.total[PACKETS, flow.row]
@@ -111,7 +117,12 @@ class Hops:
         if known:
             last_rule.base = tuple(base.tolist())
         self._tracker.stop(flow, tuple(total.tolist()))
-        self._tracker.settle([Ending(flow, {}, False)], now)
+        self._ended.append(Ending(flow, {}, False))
+
+    def settle(self, now: float) -> None:
+        """Let go of the flows that have ended. That is far faster for many at once."""
+        ended, self._ended = self._ended, []
+        self._tracker.settle(ended, now)
 
     def set_timeout(self, flow: Observed, seconds: float) -> None:
         self._activity.timeout[flow.row] = seconds
@@ -138,9 +149,9 @@ class Hops:
         flow.rules, flow.full_path, flow.unaligned = path.rules, path.route, ()
         if self._activity.size < self._flows.size:
             self._activity.take(self._flows.size - self._activity.size)
-        self._table.by_cookie[self._flows.hop_rows(flow)] = False
+        self._table.way[self._flows.hop_rows(flow)] = BY_MIRROR
         for rule in path.rules:
-            rule.flow = flow
+            rule.flow, rule.signed = flow, False
         self._tracker.rules_changed(flow)
 
     def _place(self, rule: Rule, delivered: Floats) -> None:

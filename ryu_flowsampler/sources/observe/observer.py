@@ -29,7 +29,7 @@ from ryu_flowsampler.sources.observe.leftovers import Leftovers
 from ryu_flowsampler.sources.observe.makers import Makers
 from ryu_flowsampler.sources.observe.rule_hosts import RuleHosts
 from ryu_flowsampler.sources.observe.table_misses import TableMisses
-from ryu_flowsampler.sources.observe.tracing import Tracer
+from ryu_flowsampler.sources.observe.tracing import BACKLOG, Tracer
 from ryu_flowsampler.sources.observe.unattributed import Unattributed
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -38,6 +38,9 @@ FLOOD_SECONDS = 1.0
 # A port that has not answered probes for this long leads to no switch of ours.
 EDGE_SECONDS = 3.0
 SWEEP_SECONDS = 0.5
+# When many switches connect at once, tracing waits for their links and hosts, at most this long.
+# Otherwise every rule would be traced alone, and again for each link.
+LONGEST_HOLD_SECONDS = 90.0
 
 
 class Observer(FlowSource):
@@ -89,7 +92,9 @@ class Observer(FlowSource):
         network.subscribe(self)
         # What the traces took for granted about each switch.
         self._states: dict[Switch, tuple[object, ...]] = {}
-        self._swept_at = -math.inf
+        self._swept_at = self._found_at = -math.inf
+        self._held_since: float | None = None
+        self._holding = False
 
     def app_sends(self, switch: Switch, message: bytes, now: float) -> None:
         try:
@@ -160,10 +165,12 @@ class Observer(FlowSource):
         for part in (self.tracer, self._probe_rule, self._misses, self._makers):
             part.forget(switch)
         self._counting_rules.forget(switch)
+        self._rule_hosts.forget(switch)
         self.unattributed.edge_ports.forget(switch)
         self._states.pop(switch, None)
 
     def link_found(self, link: Link, now: float) -> None:
+        self._found_at = now
         for each in (link, link.dst.link):
             assert each is not None
             self.tracer.link_changed(each)
@@ -190,15 +197,28 @@ class Observer(FlowSource):
         self._probe_rule.tick(now)
         self._counting_rules.tick(now)
         self._rule_hosts.tick(now)
-        self.tracer.run(now)
+        if not self._holds_tracing(now):
+            self.tracer.run(now)
         for switch in self._mirror.keys() & self.tracer.dead_ends:
             self._table_reads.hurry(switch)
         self.tracer.dead_ends.clear()
         self._misses.tick(now)
         self._counting.tick(now)
         self._forwarded.tick(now)
-        if not self.tracer.busy:
+        if not self.tracer.waiting:
             self.unattributed.tick(now)
+
+    def _holds_tracing(self, now: float) -> bool:
+        if self._held_since is None and self.tracer.waiting > BACKLOG:
+            self._held_since, self._holding = now, True
+        if self._holding:
+            unsettled = now - self._found_at < EDGE_SECONDS or self._rule_hosts.is_waiting
+            if not unsettled or now - (self._held_since or now) > LONGEST_HOLD_SECONDS:
+                self._holding = False
+                self.tracer.start_from_edges()
+        elif not self.tracer.is_behind:
+            self._held_since = None
+        return self._holding
 
     def _check_state(self, switch: Switch) -> None:
         ports = [(port, port.border) for port in switch.ports.values()]

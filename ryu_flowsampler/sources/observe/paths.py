@@ -76,7 +76,8 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
 
 
 def named(header: Header, pair: tuple[str, str]) -> Header:
-    return header.without(LOCAL).setting(headers.PAIR, hash(pair))
+    value, mask = header.without(LOCAL).setting(headers.PAIR, hash(pair))
+    return Header(value, headers.shared_mask(mask))
 
 
 def _standing(trace: Trace, names: Names) -> tuple[bool, bool, bool, bool, float]:

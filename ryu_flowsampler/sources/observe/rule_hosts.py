@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable
 
 from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.switches import Port, Switch
-from ryu_flowsampler.openflow import match, nicira
+from ryu_flowsampler.openflow import headers, match, nicira
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.tables import Rule
 from ryu_flowsampler.sources.observe.tracing import Tracer
 
 _ADDRESSES = match.ARP_SPA, match.IPV4_SRC, match.IPV6_SRC
+_PLACED = headers.bits(match.IN_PORT, match.ETH_SRC)
+AGAIN_SECONDS, RULES_A_TICK = 5.0, 50_000
 
 
 class RuleHosts(MirrorListener):
@@ -23,6 +26,8 @@ class RuleHosts(MirrorListener):
     ) -> None:
         self._mirror, self._hosts, self._tracer, self._is_edge = mirror, hosts, tracer, is_edge
         self._dumped: set[Switch] = set()
+        self._seen: set[Switch] = set()
+        self._again: OrderedDict[Switch, float] = OrderedDict()
         # Counting rules that have had packets since they were last looked at.
         self._fresh: set[Rule] = set()
 
@@ -37,12 +42,28 @@ class RuleHosts(MirrorListener):
         if rule.gone_at is not None:
             self._fresh.discard(rule)
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a switch's first dump has yet to be looked through again."""
+        return bool(self._again)
+
     def tick(self, now: float) -> None:
-        while self._dumped:
+        # At the first dump, no port is yet known to be an edge.
+        for switch in self._dumped - self._seen:
+            self._seen.add(switch)
+            self._again[switch] = now + AGAIN_SECONDS
+        while self._again and next(iter(self._again.values())) <= now:
+            self._dumped.add(self._again.popitem(last=False)[0])
+        left = RULES_A_TICK
+        while self._dumped and left > 0:
             tables = self._mirror.get(self._dumped.pop())
             for rule in tables.by_key.values() if tables else ():
-                if not rule.from_app and (mac := rule.header.packed(match.ETH_SRC)):
-                    self._learn(rule, mac, now)
+                if rule.header.mask & _PLACED == _PLACED and not rule.from_app:
+                    self._learn(rule, rule.header.packed(match.ETH_SRC), now)
+            left -= len(tables.by_key) if tables else 0
+
+    def forget(self, switch: Switch) -> None:
+        self._seen.discard(switch)
 
     def _learn(self, rule: Rule, mac: bytes, now: float) -> None:
         hosts, ours = self._hosts, rule.cookie == nicira.PAIR_COOKIE

@@ -8,9 +8,9 @@ rule, so their counters add up to the matrix. The trace's other rules are more p
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping
 
+from ryu_flowsampler.base.groups import join, leave
 from ryu_flowsampler.model.hosts import Host
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, wire
@@ -24,17 +24,17 @@ from ryu_flowsampler.rules.pipeline import Branch, Fate, PipelineTrace, Step
 from ryu_flowsampler.rules.tables import Rule, Tables
 
 # The work of a tick is limited, so that a large table holds up no epoch.
-TRACES_A_TICK = 150
-
-K = TypeVar("K")
+TRACES_A_TICK, LOOKS_A_TRACE = 150, 50
+# More rules than this wait to be traced only when many switches have just connected.
+BACKLOG = 5000
 
 
 class Trace:
     """The way of one pair's packets from a root, as the mirror shows it."""
 
     __slots__ = (
-        "announced", "exit", "fate", "header", "links", "live", "looked_at", "names",
-        "orphaned_at", "own", "pair", "root", "route", "visited",
+        "announced", "exit", "fate", "header", "links", "live", "names", "of_others",
+        "orphaned_at", "own", "pair", "root", "route", "visited", "watched_at", "watched_for",
     )  # fmt: skip
 
     def __init__(self, root: Rule, pair: Pair, names: tuple[str, str]) -> None:
@@ -47,9 +47,12 @@ class Trace:
         self.links: tuple[Link, ...] = ()
         self.fate = Fate.DROPPED
         self.exit: Port | None = None
-        # Other rules of single pairs that it passes, and whether each is of its own pair.
-        self.visited: dict[Rule, bool] = {}
-        self.looked_at: tuple[tuple[Switch, Header], ...] = ()
+        # Other rules of single pairs that it passes, and those of them that are another pair's.
+        self.visited: tuple[Rule, ...] = ()
+        self.of_others: tuple[Rule, ...] = ()
+        # It holds until a rule changes at one of these switches that overlaps the header there.
+        self.watched_at: tuple[Switch, ...] = ()
+        self.watched_for: tuple[Header, ...] = ()
         # When its root was left behind by another trace, and whether traffic starts at that root.
         self.orphaned_at: float | None = None
         self.live = self.announced = False
@@ -67,11 +70,11 @@ class Tracer(MirrorListener):
     ) -> None:
         self._mirror, self._names, self._may_read, self._renamed = tables, names, may_read, renamed
         self.traces: dict[Rule, Trace] = {}
-        self.by_last_rule: dict[Rule, dict[Trace, None]] = {}
-        self.passing: dict[Rule, dict[Trace, None]] = {}
+        self.by_last_rule: dict[Rule, Collection[Trace]] = {}
+        self.passing: dict[Rule, Collection[Trace]] = {}
         # How many of the traces that pass a rule are of another pair, as they are after a rewrite.
         self.other_pairs: dict[Rule, int] = {}
-        self.by_address: dict[bytes, dict[Trace, None]] = {}
+        self.by_address: dict[bytes, Collection[Trace]] = {}
         # Last rules whose traces have changed, for the caller to take.
         self.changed: dict[Rule, None] = {}
         # Switches at which traces have found no rule, also for the caller to take.
@@ -81,11 +84,22 @@ class Tracer(MirrorListener):
         self._watchers: dict[Switch, Classifier[Trace]] = {}
         # Rules to look at again, and whether a trace has just left them.
         self._dirty: OrderedDict[Rule, bool] = OrderedDict()
-        self._newest_first = True
+        self._newest_first, self._behind = True, False
 
     @property
-    def busy(self) -> bool:
-        return bool(self._dirty)
+    def waiting(self) -> int:
+        return len(self._dirty)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether so many rules wait that the traces so far say little."""
+        return self._behind or len(self._dirty) > BACKLOG
+
+    def start_from_edges(self) -> None:
+        """Take first the rules that name a host's port, whose traces pass most of the others."""
+        for rule in [each for each in self._dirty if _names_an_edge(each)]:
+            self._dirty.move_to_end(rule)
+        self._newest_first = True
 
     def rule_changed(self, rule: Rule, now: float) -> None:
         self._dirty.setdefault(rule, False)
@@ -124,7 +138,10 @@ class Tracer(MirrorListener):
                 # makes a trace from every hop, which the next one then replaces.
                 self._newest_first ^= not traced.isdisjoint(trace.visited)
                 traced.add(rule)
-                most -= 1
+            most -= 1 if trace else 1 / LOOKS_A_TRACE
+        self._behind = len(self._dirty) > (TRACES_A_TICK if self._behind else BACKLOG)
+        if traced and not self._dirty:
+            self._dirty = OrderedDict()  # An empty one keeps the memory that it once needed.
 
     def is_covered(self, rule: Rule) -> bool:
         """Whether another rule of its table takes all the packets of one that has gone."""
@@ -155,12 +172,12 @@ class Tracer(MirrorListener):
         if readable:
             trace.own = trace.own[: readable[-1] + 1]
         if trace.own:
-            _join(self.by_last_rule, trace.own[-1], trace)
+            join(self.by_last_rule, trace.own[-1], (trace,))
             self.changed[trace.own[-1]] = None
 
     def unregister(self, trace: Trace | None) -> None:
         if trace is not None and trace.own:
-            _leave(self.by_last_rule, trace.own[-1], trace)
+            leave(self.by_last_rule, trace.own[-1], trace)
             self.changed[trace.own[-1]] = None
 
     def _watching(self, switch: Switch, header: Header) -> list[Trace]:
@@ -215,18 +232,25 @@ class Tracer(MirrorListener):
             header = header.setting(match.ETH_SRC, int.from_bytes(trace.pair.src, "big"))
         pipeline.from_rule(root, header)
         last_rule = was_own[-1] if was_own else None if naming.source(root.header) else root
+        visited: dict[Rule, bool] = {}
         for branch in pipeline.branches:
             if not branch.goes_on and branch.steps[-1].switch is not root.switch:
                 self.dead_ends.add(branch.steps[-1].switch)
             for switch, link, rule in branch.steps[1:]:
-                if rule is None or rule in trace.visited:
+                if rule is None or rule in visited:
                     continue
                 if pair := self._names.pair(switch, rule.header):
-                    trace.visited[rule] = self._names.of(pair) == trace.names
+                    visited[rule] = pair == trace.pair or self._names.of(pair) == trace.names
                 elif link and rule.from_app and naming.destination(rule.header):
                     # Whether it is this pair's alone depends on other pairs' rules too.
                     pipeline.looked_at[link.src.switch, rule.header.without(LOCAL)] = None
-        trace.looked_at = tuple(pipeline.looked_at)
+        trace.visited = tuple(visited)
+        trace.of_others = tuple([rule for rule, same_pair in visited.items() if not same_pair])
+        # Whatever the input port, one header then serves for all its switches.
+        known = {each.header: each.header for each in visited}
+        watched = {(switch, header.without(LOCAL)): None for switch, header in pipeline.looked_at}
+        trace.watched_at = tuple([switch for switch, _ in watched])
+        trace.watched_for = tuple([known.setdefault(each, each) for _, each in watched])
         onward = [branch for branch in pipeline.branches if branch.goes_on] or [
             # An app that is sent packets beyond their last rule forwards them itself for a moment.
             branch
@@ -249,6 +273,8 @@ class Tracer(MirrorListener):
         home = self._names.port(trace.pair.dst)
         main = min(branches, key=lambda b: (b.port is not home, bin(b.header.mask).count("1")))
         trace.fate, trace.exit, trace.route = main.fate, main.port, _route(main)
+        if trace.route == trace.watched_at:
+            trace.route = trace.watched_at
         if all(_route(branch) == trace.route for branch in branches):
             trace.links = tuple(dict.fromkeys(step.link for step in main.steps if step.link))
         common = set.intersection(*({step.rule for step in each.steps} for each in branches))
@@ -258,7 +284,7 @@ class Tracer(MirrorListener):
             switch, _, rule = step
             if rule is None or rule not in common:
                 continue
-            if trace.visited.get(rule) and rule not in self.other_pairs:
+            if rule in trace.visited and rule not in self.other_pairs:
                 trace.header, last_rule = rule.header, rule
             elif rule in trace.visited or not self._is_exclusive(step, own):
                 continue
@@ -276,37 +302,35 @@ class Tracer(MirrorListener):
         return link.src.switch in own and self.feeders(rule) == [own[link.src.switch]]
 
     def _enter(self, trace: Trace) -> None:
-        for switch, header in trace.looked_at:
-            self._watchers.setdefault(switch, Classifier()).add(header, trace)
+        alone = (trace,)
+        for switch, header in zip(trace.watched_at, trace.watched_for):
+            if switch not in self._watchers:
+                self._watchers[switch] = Classifier()
+            self._watchers[switch].add(header, trace)
         for address in set(trace.pair):
-            _join(self.by_address, address, trace)
-        for rule, same_pair in trace.visited.items():
-            _join(self.passing, rule, trace)
-            if not same_pair:
-                self.other_pairs[rule] = self.other_pairs.get(rule, 0) + 1
+            join(self.by_address, address, alone)
+        for rule in trace.visited:
+            join(self.passing, rule, alone)
+        for rule in trace.of_others:
+            self.other_pairs[rule] = self.other_pairs.get(rule, 0) + 1
 
     def _withdraw(self, trace: Trace) -> None:
-        for switch, header in trace.looked_at:
+        for switch, header in zip(trace.watched_at, trace.watched_for):
             self._watchers[switch].remove(header, trace)
         for address in set(trace.pair):
-            _leave(self.by_address, address, trace)
-        for rule, same_pair in trace.visited.items():
-            _leave(self.passing, rule, trace)
-            if not same_pair:
-                self.other_pairs[rule] -= 1
-                if not self.other_pairs[rule]:
-                    del self.other_pairs[rule]
+            leave(self.by_address, address, trace)
+        for rule in trace.visited:
+            leave(self.passing, rule, trace)
+        for rule in trace.of_others:
+            self.other_pairs[rule] -= 1
+            if not self.other_pairs[rule]:
+                del self.other_pairs[rule]
 
 
 def _route(branch: Branch) -> tuple[Switch, ...]:
     return tuple(dict.fromkeys(step.switch for step in branch.steps))
 
 
-def _join(groups: dict[K, dict[Trace, None]], key: K, trace: Trace) -> None:
-    groups.setdefault(key, {})[trace] = None
-
-
-def _leave(groups: dict[K, dict[Trace, None]], key: K, trace: Trace) -> None:
-    del groups[key][trace]
-    if not groups[key]:
-        del groups[key]
+def _names_an_edge(rule: Rule) -> bool:
+    port = rule.switch.ports.get(rule.header.exact(match.IN_PORT) or 0)
+    return port is not None and port.link is None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from ryu_flowsampler.base.faults import LOG
@@ -14,7 +15,7 @@ from ryu_flowsampler.estimate.matrix import Matrix
 from ryu_flowsampler.model.flows import BYTES, PACKETS
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import headers, match, nicira, packets, wire
-from ryu_flowsampler.openflow.flow_mods import ActionKind
+from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.rules import names
 from ryu_flowsampler.rules.mirror import MirrorListener
@@ -63,7 +64,7 @@ class Unattributed(MirrorListener):
             return
         if rule.cookie == nicira.MISS_COOKIE:
             self._missed[rule.switch] += round(gain)
-        elif not rule.only_counts:
+        elif not (rule.only_counts or _stays_on_links(rule)):
             self._gains[rule] = self._gains.get(rule, 0) + gain
 
     def rule_changed(self, rule: Rule, now: float) -> None:
@@ -81,7 +82,6 @@ class Unattributed(MirrorListener):
     def tick(self, now: float) -> None:
         """Called when the traces are up to date."""
         for rule, size in self._gains.items():
-            # Traffic that goes on over a link will be counted further along.
             if rule.switch in self._mirror and not _stays_on_links(rule):
                 self._add(rule, size)
         self._gains.clear()
@@ -206,19 +206,23 @@ class Unattributed(MirrorListener):
 
 def _way_out(rule: Rule) -> str | None:
     """Return how a rule sends packets on, if that cannot be followed."""
-    instructions = rule.instructions
+    return _outputs(rule.instructions)[0]
+
+
+@lru_cache(maxsize=4096)
+def _outputs(instructions: Instructions) -> tuple[str | None, list[int]]:
+    ports = instructions.targets(ActionKind.OUTPUT)
     if instructions.targets(ActionKind.UNKNOWN):
-        return REWRITE
+        return REWRITE, ports
     if instructions.targets(ActionKind.GROUP):
-        return GROUP
-    floods = any(
-        wire.PORT_IN < n < wire.PORT_CONTROLLER for n in instructions.targets(ActionKind.OUTPUT)
-    )
-    return FLOOD if floods else None
+        return GROUP, ports
+    return FLOOD if any(wire.PORT_IN < n < wire.PORT_CONTROLLER for n in ports) else None, ports
 
 
 def _stays_on_links(rule: Rule) -> bool:
-    ports = [
-        rule.switch.ports.get(number) for number in rule.instructions.targets(ActionKind.OUTPUT)
-    ]
-    return not _way_out(rule) and all(port is None or port.link for port in ports)
+    """Whether its traffic goes on over links, and so will be counted further along."""
+    way_out, numbers = _outputs(rule.instructions)
+    for port in map(rule.switch.ports.get, numbers):
+        if port is not None and port.link is None:
+            return False
+    return not way_out
