@@ -33,6 +33,10 @@ class Requests:
         self._pending: dict[int, _Pending] = {}
         self._serial = 0
 
+    @property
+    def pending(self) -> int:
+        return len(self._pending)
+
     def send(self, switch: Switch, query: bytes, on_reply: OnReply, now: float) -> None:
         self._serial = (self._serial + 1) & wire.SERIAL_MASK
         xid = wire.TAG_REQUEST << 24 | self._serial

@@ -60,6 +60,10 @@ class Reads(NetworkListener):
         self._gathering_since: float | None = None
         network.subscribe(self)
 
+    @property
+    def open_queries(self) -> int:
+        return self._requests.pending
+
     def switch_connected(self, switch: Switch, now: float) -> None:
         self._load.waiting_since[switch.index] = np.inf
 

@@ -97,6 +97,11 @@ class TableReads(NetworkListener, MirrorListener):
             rule.signed = signature != 0 and rule.gone_at is None
             self.review(rule)
 
+    @property
+    def backlog(self) -> int:
+        """The reads outside the bulk that have yet to be sent or answered."""
+        return len(self._wanted) + self._reads.open_queries
+
     def can_dump(self, switch: Switch) -> bool:
         return self._sampler.may_read(switch) and not self._dumps[switch].too_large
 

@@ -56,6 +56,7 @@ class Loop:
         self._by_channel: dict[Channel, _Peer] = {}
         self._running = True
         self._tick_due = self._second_due = self._quiet_at = self._polled_at = 0.0
+        self._tick_took = 0.0
 
     def open(
         self,
@@ -126,7 +127,9 @@ class Loop:
             busy = bool(ready)
             with self.lock:
                 self._serve_some(ready, due)
+                began = time.monotonic()
                 self._guarded(self._tick)
+                self._tick_took = time.monotonic() - began
                 self.flush()
             if busy:
                 nap = min(NAP_SECONDS_A_SWITCH * len(self._by_fileno), LONGEST_NAP)
@@ -194,7 +197,9 @@ class Loop:
 
     def _serve_some(self, ready: deque[tuple[int, int]], due: float) -> None:
         """Serve sockets until the clock is due, so that a storm of packets makes no epoch late."""
-        until = max(due, time.monotonic() + TICK_SECONDS / 2)
+        now = time.monotonic()
+        # After a long tick they get as long, or replies could wait until they had timed out.
+        until = max(due, now + TICK_SECONDS / 2, min(now + self._tick_took, self.monitor.epoch_due))
         while ready and time.monotonic() < until:
             fileno, event = ready.popleft()
             if fileno in self._by_fileno:

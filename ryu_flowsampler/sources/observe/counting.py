@@ -35,8 +35,9 @@ DRAIN_SECONDS = 1.2
 LINK_SECONDS = 1.0
 # A flow that has ended waits this many epochs for the last reading of its last rule.
 CLOSING_EPOCHS = 5
-# A flow with a past has each of its rules read once more, so more would hold up the next epoch.
-STARTS_A_TICK = 100
+# A flow with a past has each of its rules read once more. Further flows wait while so many such
+# reads are under way. They lose nothing by it, since their rules go on counting.
+STARTS_A_TICK, MOST_ALIGNING = 100, 4000
 
 
 class Counting(MirrorListener):
@@ -119,7 +120,8 @@ class Counting(MirrorListener):
             self._count_removed(now)
             if self._tracker.active < self._settings.max_flows:
                 self._to_start, self._waiting = self._waiting | self._to_start, {}
-        if not self._tracer.is_behind:
+        busy = self._table_reads.backlog + len(self._aligning) > MOST_ALIGNING
+        if not (busy or self._tracer.is_behind):
             self._start_flows(now)
         self._hops.settle(now)
 
