@@ -175,7 +175,8 @@ class Counting(MirrorListener):
         if flow.ends[2:] == path.ends[2:] and naming.improves(flow.ends[:2], path.ends[:2]):
             flow.ends = path.ends
         renamed = flow.ends != path.ends and path.rules[-1] not in flow.unaligned
-        if renamed or not self._flows.active[flow.row]:
+        # The rules that are left as a path expires do not mean that its source has moved.
+        if (renamed and not path.stale) or not self._flows.active[flow.row]:
             self._end(flow, now, by_last_rule=False)
             self._start(path, now)
         else:

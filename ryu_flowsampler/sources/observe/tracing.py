@@ -7,7 +7,7 @@ rule, so their counters add up to the matrix. The trace's other rules are more p
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from ryu_flowsampler.base.groups import join, leave
@@ -84,6 +84,7 @@ class Tracer(MirrorListener):
         self._watchers: dict[Switch, Classifier[Trace]] = {}
         # Rules to look at again, and whether a trace has just left them.
         self._dirty: OrderedDict[Rule, bool] = OrderedDict()
+        self._orphans: deque[Rule] = deque()
         self._newest_first, self._behind = True, False
 
     @property
@@ -139,6 +140,10 @@ class Tracer(MirrorListener):
                 self._newest_first ^= not traced.isdisjoint(trace.visited)
                 traced.add(rule)
             most -= 1 if trace else 1 / LOOKS_A_TRACE
+        # Left for a later tick, these would make their last rules seem to have lost all traces.
+        while self._orphans:
+            if (rule := self._orphans.popleft()) in self._dirty:
+                self._retrace(rule, self._dirty.pop(rule), now)
         self._behind = len(self._dirty) > (TRACES_A_TICK if self._behind else BACKLOG)
         if traced and not self._dirty:
             self._dirty = OrderedDict()  # An empty one keeps the memory that it once needed.
@@ -220,6 +225,7 @@ class Tracer(MirrorListener):
         for each, was_shared in were_shared.items():
             if each not in self.passing:
                 self._dirty[each] = True
+                self._orphans.append(each)
             elif each in self.traces:
                 self._dirty.setdefault(each, False)
             elif was_shared != (each in self.other_pairs):

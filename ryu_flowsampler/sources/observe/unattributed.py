@@ -64,7 +64,13 @@ class Unattributed(MirrorListener):
             return
         if rule.cookie == nicira.MISS_COOKIE:
             self._missed[rule.switch] += round(gain)
-        elif not (rule.only_counts or _stays_on_links(rule)):
+        elif rule.only_counts or _stays_on_links(rule):
+            return
+        elif rule.flow is not None or (rule.gone_at is not None and self._is_a_pairs(rule)):
+            # By the time that the traces are up to date, its flow may have ended.
+            if not _way_out(rule):
+                self.edge_ports.delivered(rule.switch, gain)
+        else:
             self._gains[rule] = self._gains.get(rule, 0) + gain
 
     def rule_changed(self, rule: Rule, now: float) -> None:
