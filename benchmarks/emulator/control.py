@@ -84,13 +84,15 @@ class Emulator:
         self.network.changed.update(self.network.flows)
 
     def fail_busiest_link(self) -> int:
-        """Take down the link with the most flows one way, and return its flows both ways."""
+        """Take down the busiest link of the fullest switch, and return its flows both ways."""
         network = self.network
+        fullest = max(network.switches, key=lambda each: len(each.tables))
         outputs = {
             flow: [(switch, rule.instructions.applied[0].target) for switch, rule in flow.path[:-1]]
-            for flow in network.flows
+            for flow in filter(None, map(network.flow_of, fullest.tables))
         }
-        port = Counter(each for ports in outputs.values() for each in ports).most_common(1)[0][0]
+        used = Counter(each for ports in outputs.values() for each in ports if each[0] is fullest)
+        port = used.most_common(1)[0][0]
         peer = network.peers[port]
         assert not isinstance(peer, Host)
         self.broken = {flow for flow, ports in outputs.items() if port in ports or peer in ports}

@@ -17,7 +17,7 @@ from fake_switch.switch import FakeSwitch
 from fake_switch.tables import Rule
 
 # New flows that may wait for their rules at once: enough that the controller is never idle.
-WINDOW = 1024
+WINDOW = 4096
 RETRY_SECONDS, STEP_SECONDS = 5.0, 0.4
 
 Port = tuple[FakeSwitch, int]
@@ -107,8 +107,11 @@ class Network:
         elif reply := frames.arp_reply(frame, peer.mac, peer.ip):
             self.send(peer, reply)
 
+    def flow_of(self, rule: Rule) -> Flow | None:
+        return self._by_addresses.get(_addresses(rule.match.value))
+
     def rule_changed(self, switch: FakeSwitch, rule: Rule) -> None:
-        flow = self._by_addresses.get(_addresses(rule.match.value))
+        flow = self.flow_of(rule)
         for place, (at, old) in enumerate(flow.path if flow else ()):
             if flow and at is switch and _replaces(rule, old):
                 rule.set_rate(flow.demand, flow.size, self.now)

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats
-from ryu_flowsampler.model.account import COLUMNS, SENT, Account
+from ryu_flowsampler.model.account import COLUMNS, SENT, Account, JoinedReads
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Channel, Switch
-from ryu_flowsampler.openflow import stats, wire
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.purposes import PURPOSES, READS, RULES, purpose_of
 
 # Rates are means over about this long, which holds two rounds of the rarest probes.
@@ -62,12 +62,11 @@ def _figures(switch: Switch) -> tuple[Floats, int]:
     return np.array(switch.account.counts), switch.account.awake_seconds
 
 
-def _count(account: Account, output: list[bytes | memoryview], now: float) -> None:
+def _count(account: Account, output: list[bytes], now: float) -> None:
     for data in output:
         size = len(data)
-        if isinstance(data, memoryview):
-            # Only an epoch's requests come as a view, and they are too many to take one by one.
-            account.add(SENT, READS, size // stats.REQUEST_SIZE, size, now)
+        if isinstance(data, JoinedReads):
+            account.add(SENT, READS, data.number, size, now)
         elif size > 4 and data[1] == wire.FLOW_MOD and data[2] << 8 | data[3] == size:
             account.add(SENT, RULES, 1, size, now)
         else:

@@ -278,6 +278,9 @@ class Totals:
 
         # The last hop's count is taken, unless it was reset and another hop's is as good.
         truth = (hop == last) & (~quiet | (flows.drifts_until[flow] > now))
+        # A late notice can make a rule seem to have been added again. Its neighbour's count tells.
+        agrees = (np.diff(hop) == 1) & (np.diff(flow) == 0) & (np.diff(final[PACKETS]) == 0)
+        truth[1:] |= agrees & (hop == last)[1:]
         ranked = np.lexsort((hop, ~hops.broken[hop], truth, flow))
         best = ranked[np.append(flow[ranked][1:] != flow[ranked][:-1], True)]
         survival = self._loss.survival(hop[best], last[best])

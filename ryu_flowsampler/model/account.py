@@ -40,3 +40,9 @@ class Account:
             row[:] = map(sum, zip(row, more))
         self.awake_seconds += later.awake_seconds
         self._latest = max(self._latest, later._latest)
+
+
+class JoinedReads(bytes):
+    """An epoch's requests to one switch, which are too many to count one by one."""
+
+    number: int

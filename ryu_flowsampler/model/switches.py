@@ -30,7 +30,7 @@ class Channel:
         self.dpid: int | None = None
         self.switch: Switch | None = None
         self.partial = b""
-        self.output: list[bytes | memoryview] = []
+        self.output: list[bytes] = []
         self.heard_at = now
         # When it was sent the first echo request since we last heard from it.
         self.challenged_at = -math.inf
@@ -52,7 +52,7 @@ class Channel:
             return next((each for each in self.written_at if each >= queued_at), queued_at)
         return queued_at
 
-    def send(self, data: bytes | memoryview) -> None:
+    def send(self, data: bytes) -> None:
         if not self.output:
             self._outbox.append(self)
         self.output.append(data)
@@ -189,7 +189,7 @@ class Switch:
         """Its round trip, or 0 until that is known."""
         return self.round_trip if self.round_trip > 0 else 0
 
-    def send(self, data: bytes | memoryview) -> None:
+    def send(self, data: bytes) -> None:
         if self.channel is not None:
             self.channel.send(data)
 

@@ -14,6 +14,7 @@ from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.requests import OnReply, Requests
 from ryu_flowsampler.estimate.totals import Readings, Totals
+from ryu_flowsampler.model.account import JoinedReads
 from ryu_flowsampler.model.flows import Flow, FlowTable
 from ryu_flowsampler.model.load import Load
 from ryu_flowsampler.model.network import Network, NetworkListener
@@ -95,10 +96,12 @@ class Reads(NetworkListener):
         self._load.asked(batch.asked_of[batch.extra], batch.asked, extra=True)
         self._load.count_reads(planned, audits)
         joined, sizes = batch.requests()
-        data, start = memoryview(joined), 0
+        data, start, numbers = memoryview(joined), 0, np.bincount(batch.asked_of).tolist()
         for index, size in enumerate(sizes.tolist()):
             if size:
-                self._network.by_index[index].send(data[start : start + size])
+                requests = JoinedReads(data[start : start + size])
+                requests.number = numbers[index]
+                self._network.by_index[index].send(requests)
                 start += size
 
     def query(

@@ -92,9 +92,11 @@ class Tracker:
         hop = int(self.flows.first[flow.row]) + position
         self.flows.hops.born[hop], self.flows.hops.added_again[hop] = now, True
 
-    def check_duration(self, flow: Flow, position: int, duration: float, now: float) -> None:
+    def rule_ended(self, flow: Flow, position: int, duration: float, now: float) -> None:
         """Take a rule's final duration, which shows whether somebody has added it again."""
         table, hop = self.flows.hops, int(self.flows.first[flow.row]) + position
+        # A flow-mod of ours may have crossed the notice. A later reading is then of a new rule.
+        table.asked[hop] = math.inf
         late = now - duration - table.born[hop]
         if late > 2 + flow.path[position].delay and table.reads[hop] and not table.added_again[hop]:
             table.broken[hop] = True

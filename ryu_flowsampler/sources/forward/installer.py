@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -120,6 +121,8 @@ class Installer:
         cookie = cookies.SHARED if shared else self.take(switch, route)
         self.release(switch, int(table.cookie[row]))
         table.set_cookie(row, cookie)
+        # Its readings are timed by its duration, which restarts at a moment that we cannot know.
+        table.gap_error[row - bool(position) : row + 1] = math.inf
         self.add_again(route, position, now)
 
     def add_again(self, route: Route, position: int, now: float) -> None:

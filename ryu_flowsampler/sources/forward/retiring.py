@@ -70,7 +70,7 @@ class Retiring:
             ended.gone.add(position)
             if position not in ended.finals and min(entry.bytes, entry.packets) != wire.ALL_ONES:
                 ended.finals[position] = entry.bytes, entry.packets
-                self._tracker.check_duration(route, position, entry.duration, now)
+                self._tracker.rule_ended(route, position, entry.duration, now)
             if len(ended.gone) == len(route.path):
                 ended.drained, ended.due = True, now
             # The rule may have expired just before we added it again with another cookie.
