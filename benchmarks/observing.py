@@ -24,6 +24,7 @@ class Observing:
     errors: Errors
     flaps: int
     final_error: float
+    unattributed_bytes: int
     peak_megabytes: float
     faults: dict[str, float]
 
@@ -48,9 +49,19 @@ def run_observing(workload: Workload, seconds: int, *, cookies: bool) -> Observi
             flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
             say("observe: ending the flows")
             final_error = trial.end()
+            unattributed = sampler.status()["unattributed"]["bytes"]
             faults, caps = sampler.counters("faults_total", "cap_hits_total")
             peak = sampler.program.peak_megabytes()
             emulator.disconnect()
     return Observing(
-        took, overruns, steady, serving, errors, flaps, final_error, peak, faults | caps
+        took,
+        overruns,
+        steady,
+        serving,
+        errors,
+        flaps,
+        final_error,
+        unattributed,
+        peak,
+        faults | caps,
     )

@@ -8,10 +8,13 @@ from typing import Any
 
 from baseline import PollAll
 from gauge import Gauge
+from observing import Observing
 from tables import markdown
 from trial import Result, Steady
 
 DEFAULT_POLICY = "second-order"
+# The other controller's cookies in observe mode: one for each flow, or zero in every rule.
+OBSERVED = ("own", "zero")
 # Growth counts as linear while a later flow costs at most this many times an earlier one.
 LINEAR = 1.5
 
@@ -22,11 +25,18 @@ FIGURES: tuple[Row, ...] = (
     ("Time to find all links", lambda r: f"{r.discovery.seconds:.1f} s"),
     ("New flows a second", lambda r: f"{r.set_up.flows_per_second:,.0f}"),
     ("CPU for a new flow", lambda r: f"{r.set_up.cpu_seconds_per_flow * 1e6:.0f} µs"),
+    (
+        "Cookies changed, and the time until they settled",
+        lambda r: f"{r.steady.new_cookies:,}, {r.steady.settling_seconds:.0f} s",
+    ),
     ("A scrape", lambda r: f"{r.serving.scrape_seconds * 1e3:.0f} ms"),
     ("A page load", lambda r: f"{r.serving.page_seconds * 1e3:.0f} ms"),
     (
-        "Overruns: set-up, steady, serving",
-        lambda r: f"{r.set_up.overruns}, {r.steady.overruns}, {r.serving.overruns}",
+        "Overruns: set-up, settling, steady, serving",
+        lambda r: (
+            f"{r.set_up.overruns}, {r.steady.settling_overruns}, {r.steady.overruns}, "
+            f"{r.serving.overruns}"
+        ),
     ),
     ("Failed link: flows on it", lambda r: f"{r.failure.flows:,}"),
     (
@@ -39,33 +49,55 @@ FIGURES: tuple[Row, ...] = (
     ("Matrix error: rates", lambda r: f"{r.errors.rate:.2%}"),
     ("Matrix error: final bytes", lambda r: f"{r.final_error:.4%}"),
     ("Links that flapped", lambda r: str(r.flaps)),
-    (
-        "Faults and cap hits",
-        lambda r: ", ".join(f"{kind} {n:,.0f}" for kind, n in r.faults.items()) or "none",
-    ),
+    ("Faults and cap hits", lambda r: _faults(r.faults)),
     (
         "Emulator's share of a core: set-up, steady",
         lambda r: f"{r.set_up.emulator_busy:.0%}, {r.steady.emulator_busy:.0%}",
     ),
 )
+OBSERVE_FIGURES: tuple[tuple[str, Callable[[Observing], str]], ...] = (
+    ("Entries read an epoch", lambda r: f"{r.steady.entries:,.0f}"),
+    ("Time until every flow is known", lambda r: f"{r.start_seconds:.0f} s"),
+    (
+        "Overruns: until then, steady, serving",
+        lambda r: f"{r.start_overruns}, {r.steady.overruns}, {r.serving.overruns}",
+    ),
+    ("Matrix error: rates", lambda r: f"{r.errors.rate:.2%}"),
+    ("Matrix error: final bytes", lambda r: f"{r.final_error:.4%}"),
+    ("Unattributed bytes", lambda r: f"{r.unattributed_bytes:,}"),
+    ("Links that flapped", lambda r: str(r.flaps)),
+    ("Faults and cap hits", lambda r: _faults(r.faults)),
+    ("Emulator's share of a core", lambda r: f"{r.steady.emulator_busy:.0%}"),
+)
 
 
 @dataclass(frozen=True)
 class Report:
+    """A run with no `poll_all` is that of a million flows."""
+
     switches: int
     results: dict[str, Result]
-    poll_all: PollAll
+    observing: dict[str, Observing]
+    poll_all: PollAll | None
     gauge: Gauge | None
+    quick: bool
 
-    def targets(self, result: Result) -> dict[str, bool]:
-        steady = result.steady
-        met = {
-            "25 times less CPU than ryu-poll-all": self.poll_all.cpu_seconds
-            >= 25 * steady.cpu_seconds,
-            "3 times fewer control bytes": self.poll_all.control_bytes >= 3 * steady.control_bytes,
+    def targets(self, policy: str) -> dict[str, bool]:
+        result, base = self.results[policy], self.poll_all
+        steady, met = result.steady, {}
+        if base is None:
+            late = sum(each.overruns + each.settling_overruns for each in result.stages)
+            met["No late epoch"] = not (late or result.set_up.overruns)
+            met["Under 2.5 GB"] = result.peak_megabytes < 2500
+        else:
+            times = 400 if policy == "balanced" else 150 if self.quick else 200
+            met[f"1/{times} of the CPU"] = base.cpu_seconds >= times * steady.cpu_seconds
+            if policy == "balanced":
+                met["1/6.5 of the control bytes"] = base.control_bytes >= 6.5 * steady.control_bytes
+            met["Under 300 MB"] = result.peak_megabytes < 300
+            met["8,000 new flows a second"] = result.set_up.flows_per_second >= 8000
+        met |= {
             "Every flow read each epoch, within 2%": steady.entries >= 0.98 * steady.flows,
-            "Under 500 MB": result.peak_megabytes < 500,
-            "2,000 new flows a second": result.set_up.flows_per_second >= 2000,
             "All links within 10 s": result.discovery.seconds <= 10,
             "No link flaps": not result.flaps,
             "A failed link touches only its own flows": not result.failure.other_flow_mods,
@@ -79,52 +111,71 @@ class Report:
             met["Memory grows linearly"] = _linear(result.stages, lambda s: s.peak_megabytes)
         return met
 
+    def observe_targets(self, result: Observing) -> dict[str, bool]:
+        assert self.poll_all is not None
+        steady = result.steady
+        return {
+            "1/50 of the CPU": self.poll_all.cpu_seconds >= 50 * steady.cpu_seconds,
+            "Under 1 GB": result.peak_megabytes < 1000,
+            "Every flow read each epoch, within 2%": steady.entries >= 0.98 * steady.flows,
+            "Final totals within 1%": result.final_error <= 0.01,
+        }
+
     def as_json(self) -> dict[str, Any]:
-        named = {_name(policy): result for policy, result in self.results.items()}
+        named: dict[str, Result | Observing] = {_name(p): r for p, r in self.results.items()}
+        named |= {_name(f"observe-{kind}"): result for kind, result in self.observing.items()}
         cpu = {name: result.steady.cpu_seconds for name, result in named.items()}
         sent = {name: result.steady.control_bytes for name, result in named.items()}
+        if base := self.poll_all:
+            cpu["ryu-poll-all"], sent["ryu-poll-all"] = base.cpu_seconds, base.control_bytes
         return {
-            "cpu_seconds_per_epoch": {**cpu, "ryu-poll-all": self.poll_all.cpu_seconds},
-            "control_bytes_per_epoch": {**sent, "ryu-poll-all": self.poll_all.control_bytes},
+            "cpu_seconds_per_epoch": cpu,
+            "control_bytes_per_epoch": sent,
             "switches": self.switches,
             "flows": self._flows(),
-            "targets_met": {name: self.targets(result) for name, result in named.items()},
+            "targets_met": dict(zip(named, self._verdicts())),
             **{name: asdict(result) for name, result in named.items()},
-            "ryu-poll-all": asdict(self.poll_all),
+            "ryu-poll-all": asdict(base) if base else None,
             "gauge": asdict(self.gauge) if self.gauge else None,
         }
 
     def as_text(self) -> str:
-        names = [f"`{policy}`" for policy in self.results]
-        results = list(self.results.values())
-        figures = [[label, *map(show, results)] for label, show in FIGURES]
-        verdicts = [self.targets(result) for result in results]
-        targets = [[t, *("met" if v[t] else "missed" for v in verdicts)] for t in verdicts[0]]
-        parts = [
-            f"{self.switches:,} switches, {self._flows():,} flows, "
-            f"{self.poll_all.entries:,} rules.",
-            self._monitors(),
-            markdown(["", *names], figures),
-        ]
+        names, results = [f"`{policy}`" for policy in self.results], list(self.results.values())
+        observers = [f"Observe, {kind} cookies" for kind in self.observing]
+        parts = [f"{self.switches:,} switches, {self._flows():,} flows."]
+        if self.poll_all:
+            parts[0] += f" {self.poll_all.entries:,} rules."
+            parts.append(self._monitors(self.poll_all, names + observers))
+        parts.append(markdown(["", *names], [[row, *map(show, results)] for row, show in FIGURES]))
         if len(results[0].stages) > 1:
             head = ["Flows", *(f"{name}: CPU an epoch, peak memory" for name in names)]
             parts.append(markdown(head, [_growth(s) for s in zip(*(r.stages for r in results))]))
-        return "\n\n".join([*parts, markdown(["Target", *names], targets)])
+        if observers:
+            rows = [[row, *map(show, self.observing.values())] for row, show in OBSERVE_FIGURES]
+            parts.append(markdown(["", *observers], rows))
+        verdicts, words = self._verdicts(), {True: "met", False: "missed", None: ""}
+        targets = dict.fromkeys(target for each in verdicts for target in each)
+        rows = [[target, *(words[each.get(target)] for each in verdicts)] for target in targets]
+        return "\n\n".join([*parts, markdown(["Target", *names, *observers], rows)])
+
+    def _verdicts(self) -> list[dict[str, bool]]:
+        observed = map(self.observe_targets, self.observing.values())
+        return [*map(self.targets, self.results), *observed]
 
     def _flows(self) -> int:
         return next(iter(self.results.values())).steady.flows
 
-    def _monitors(self) -> str:
-        base = self.poll_all
+    def _monitors(self, base: PollAll, names: list[str]) -> str:
+        results: list[Result | Observing] = [*self.results.values(), *self.observing.values()]
         rows = [
             [
-                f"`{policy}`",
+                name,
                 f"{result.steady.cpu_seconds:.3f} s",
                 f"1/{base.cpu_seconds / result.steady.cpu_seconds:.1f}",
                 f"{result.steady.control_bytes / 1e6:.2f} MB",
                 f"{result.peak_megabytes:.0f} MB",
             ]
-            for policy, result in self.results.items()
+            for name, result in zip(names, results)
         ]
         sent, peak = f"{base.control_bytes / 1e6:.2f} MB", f"{base.peak_megabytes:.0f} MB"
         rows.append(["`ryu-poll-all`", f"{base.cpu_seconds:.3f} s", "1", sent, peak])
@@ -142,6 +193,10 @@ class Report:
 
 def _name(policy: str) -> str:
     return "flowsampler" if policy == DEFAULT_POLICY else f"flowsampler-{policy}"
+
+
+def _faults(faults: dict[str, float]) -> str:
+    return ", ".join(f"{kind} {count:,.0f}" for kind, count in faults.items()) or "none"
 
 
 def _growth(stages: tuple[Steady, ...]) -> list[str]:

@@ -124,6 +124,8 @@ def run_trial(
             set_up = trial.set_up(range(before, flows))
             say(f"{policy}: steady state")
             steady.append(trial.steady(flows))
+            cpu, peak = steady[-1].cpu_seconds, steady[-1].peak_megabytes
+            say(f"{policy}: {cpu:.3f} s of CPU an epoch, {peak:.0f} MB")
         say(f"{policy}: scrapes and page loads")
         serving, errors = trial.serve()
         flaps = int(sum(sampler.counters("link_failures_total")[0].values()))

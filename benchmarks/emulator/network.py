@@ -17,7 +17,7 @@ from fake_switch.switch import FakeSwitch
 from fake_switch.tables import Rule
 
 # New flows that may wait for their rules at once: enough that the controller is never idle.
-WINDOW = 4096
+WINDOW = 1024
 RETRY_SECONDS, STEP_SECONDS = 5.0, 0.4
 
 Port = tuple[FakeSwitch, int]
