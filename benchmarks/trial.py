@@ -27,6 +27,8 @@ PAGE_ROUTES = (
     "/api/v1/flows?sort=rate&limit=50",
 )
 ENDS_PER_STEP, END_STEP_SECONDS = 500, 0.05
+# They end several times faster than the controller can settle them, so their notices pile up.
+MOST_ENDED = 100_000
 # Rules join the shared cookie after eight epochs, so fewer than these would not show that to end.
 SETTLED_EPOCHS = 10
 PATIENCE_SECONDS = 1800
@@ -124,8 +126,9 @@ def run_trial(
             set_up = trial.set_up(range(before, flows))
             say(f"{policy}: steady state")
             steady.append(trial.steady(flows))
-            cpu, peak = steady[-1].cpu_seconds, steady[-1].peak_megabytes
-            say(f"{policy}: {cpu:.3f} s of CPU an epoch, {peak:.0f} MB")
+            last = steady[-1]
+            late = set_up.overruns + last.settling_overruns + last.overruns
+            say(f"  {last.cpu_seconds:.3f} s an epoch, {last.peak_megabytes:.0f} MB, {late} late")
         say(f"{policy}: scrapes and page loads")
         serving, errors = trial.serve()
         flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
@@ -260,16 +263,17 @@ class Trial:
         return Failure(flows, *self.emulator.rule_changes_since_failure(), took, extra)
 
     def end(self) -> float:
-        everything = range(self.workload.flows)
-        for first in everything[::ENDS_PER_STEP]:
+        """End the flows, or MOST_ENDED of them, and return the error of their final totals."""
+        ending = range(min(self.workload.flows, MOST_ENDED))
+        for first in ending[::ENDS_PER_STEP]:
             start = time.monotonic()
-            self.emulator.end_flows(everything[first : first + ENDS_PER_STEP])
+            self.emulator.end_flows(ending[first : first + ENDS_PER_STEP])
             sleep_until(start + END_STEP_SECONDS)
-        self.sampler.await_count("flows", 0, PATIENCE_SECONDS)
-        self.sampler.await_count("ending_flows", 0, PATIENCE_SECONDS)
+        for name, count in (("flows", self.workload.flows - len(ending)), ("ending_flows", 0)):
+            self.sampler.await_count(name, count, PATIENCE_SECONDS, every=self.epoch / 2)
         self._await_epoch()
-        (totals,) = self._estimates("bytes")
-        return _error(totals, self.emulator.delivered_bytes(time.monotonic()))
+        (totals,), truth = self._estimates("bytes"), self.emulator.delivered_bytes(time.monotonic())
+        return _error(totals[: len(ending)], truth[: len(ending)])
 
     def _await_paths(self) -> None:
         self.program.wait(
@@ -278,7 +282,9 @@ class Trial:
 
     def _await_epoch(self) -> None:
         epochs = self.sampler.status()["epochs"]
-        self.program.wait("an epoch", lambda: self.sampler.status()["epochs"] > epochs)
+        self.program.wait(
+            "an epoch", lambda: self.sampler.status()["epochs"] > epochs, every=self.epoch / 20
+        )
 
     def _overruns(self) -> int:
         """Return the count once an epoch has begun, which is when a late one shows."""

@@ -57,7 +57,7 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         secret, now = secrets.token_bytes(32), time.monotonic()
         monitor = Monitor(chosen, policy, secret, now, mode, self._shared)
         self._loop = Loop(monitor, Watching(monitor).each_second)
-        snapshots = Snapshots(monitor, self._loop.lock, time.monotonic)
+        snapshots = Snapshots(monitor, self._loop.readers, time.monotonic)
         self._recording = None
         if chosen.history:
             self._recording = Recording(Path(chosen.history), monitor, snapshots, self._loop.lock)

@@ -50,6 +50,38 @@ def test_pairs_past_a_cap_are_summed_under_other(cap, caplog):
     assert_cap_reported(world, cap, caplog)
 
 
+def test_the_heaviest_pairs_have_the_series_and_no_counter_ever_falls():
+    world, highest = World(line(5), max_series=2), {}
+
+    def series():
+        found = {}
+        for source in (*(f"{dpid:016x}" for dpid in range(1, 5)), "other"):
+            for value in world.metric("traffic_bytes_total", src=source):
+                assert value >= highest.get(source, 0)
+                found[source.lstrip("0")] = highest[source] = value
+        return found
+
+    def run(rates, seconds):
+        world.streams.clear()
+        for source, rate in enumerate(rates, 1):
+            world.stream(source, 5, rate)
+            world.run(0.5)
+        for _ in range(seconds // 3):
+            world.run(3)
+            series()
+        return set(series()) - {"other"}
+
+    assert run([2, 4, 40, 60], 24) == {"3", "4"}
+    assert run([400, 4, 40, 60], 24) == {"1", "4"}
+    assert run([2, 4, 900, 60], 24) == {"1", "3"}
+    world.streams.clear()
+    world.run(10)
+    series()
+    # Each byte has been added to one counter, be it one that is not exported just now.
+    assert sum(highest.values()) == pytest.approx(sum(world.bytes.values()), rel=0.01)
+    assert sum(highest.values()) <= sum(world.bytes.values())
+
+
 def test_a_pair_that_gets_a_series_late_is_not_counted_twice():
     world = World(line(3), max_series=1, retention=5)
     world.hosts[1].send_to(world.hosts[3], 10)

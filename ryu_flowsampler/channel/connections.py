@@ -33,6 +33,8 @@ class Connections:
         self._settings, self._network = settings, network
         self._requests, self._faults = requests, faults
         # Each switch's barrier that is under way, what was confirmed before it, and since when.
+        # Every socket has been read since then. A switch is not silent just because we are behind.
+        self.read_until = math.inf
         self._barriers: dict[Switch, tuple[int, int, float]] = {}
         # Connections that claim a dpid in use: since when, and whether that has been logged.
         self._duplicates: dict[Channel, tuple[float, bool]] = {}
@@ -124,7 +126,7 @@ class Connections:
                 if now - switch.changed_at > self._settings.retention:
                     self._network.forget(switch, now)
             elif channel.challenged_at > channel.heard_at:
-                if now - channel.challenged_at > DEAD_SECONDS:
+                if min(now, self.read_until) - channel.challenged_at > DEAD_SECONDS:
                     reason = f"it has been silent for {now - channel.heard_at:.0f} s"
                     self.hang_up(channel, reason, now)
             elif not switch.responsive and now - channel.heard_at > PROOF_SECONDS:

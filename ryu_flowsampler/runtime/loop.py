@@ -22,6 +22,7 @@ from ryu_flowsampler.monitor.monitor import Monitor
 from ryu_flowsampler.openflow import nicira, wire
 from ryu_flowsampler.runtime import framework
 from ryu_flowsampler.runtime.connection import Connection
+from ryu_flowsampler.runtime.readers import ReadersLock
 from ryu_flowsampler.sources.announced import Announcement
 
 TICK_SECONDS = 0.05
@@ -51,6 +52,7 @@ class Loop:
     def __init__(self, monitor: Monitor, each_second: Callable[[float], None]) -> None:
         self.monitor, self._each_second = monitor, each_second
         self.lock = threading.RLock()
+        self.readers = ReadersLock(self.lock, monitor)
         self._epoll = framework.real_select().epoll()
         self._by_fileno: dict[int, _Peer] = {}
         self._by_channel: dict[Channel, _Peer] = {}
@@ -120,6 +122,7 @@ class Loop:
 
     def run(self) -> None:
         ready: deque[tuple[int, int]] = deque()
+        self.readers.loop_thread = threading.get_ident()
         while self._running:
             due = min(self._tick_due, self.monitor.epoch_due)
             if not ready:
@@ -147,6 +150,7 @@ class Loop:
     def _wait(self, due: float) -> list[tuple[int, int]]:
         """Return the sockets that are ready, and note since when they can have been."""
         most, self._quiet_at = len(self._by_fileno) + 1, self._polled_at
+        self.monitor.connections.read_until = self._polled_at
         if not (ready := self._epoll.poll(0, most)):
             select.select([self._epoll.fileno()], [], [], max(due - time.monotonic(), 0))
             self._quiet_at, ready = time.monotonic(), self._epoll.poll(0, most)

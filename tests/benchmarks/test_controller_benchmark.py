@@ -16,12 +16,13 @@ def benchmark(options):
 
 
 def test_a_tiny_mesh_is_measured_exactly():
-    run = benchmark("--quick --json --policy second-order --switches 16 --flows 200 --seconds 1")
+    run = benchmark("--quick --json --observe zero --switches 16 --flows 200 --seconds 1")
     assert run.returncode == 0, run.stderr
     report = json.loads(run.stdout)
     ours = report["flowsampler"]
 
-    assert set(report["cpu_seconds_per_epoch"]) == {"flowsampler", "ryu-poll-all"}
+    names = {"flowsampler", "flowsampler-observe-zero", "ryu-poll-all"}
+    assert set(report["cpu_seconds_per_epoch"]) == names
     assert all(seconds > 0 for seconds in report["cpu_seconds_per_epoch"].values())
     # Each flow has a rule at four to nine switches.
     assert 4 * 200 <= report["ryu-poll-all"]["entries"] <= 9 * 200
@@ -29,6 +30,8 @@ def test_a_tiny_mesh_is_measured_exactly():
     assert ours["failure"]["flow_mods"] >= ours["failure"]["flows"] > 0
     assert ours["failure"]["other_flow_mods"] == 0
     assert ours["final_error"] == 0
+    observing = report["flowsampler-observe-zero"]
+    assert observing["final_error"] == observing["unattributed_bytes"] == 0
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import pytest
 
+from fake_switch import wire
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.openflow import cookies
 from ryu_flowsampler.policies.registry import POLICY_NAMES
@@ -71,6 +72,21 @@ def test_steady_picks_on_a_large_table_share_a_cookie(policy):
     assert sum(world.metric("faults_total")) == 0
     world.assert_final_totals()
     assert [world.flow_rules(dpid) for dpid in world.switches] == [[], [], []]
+
+
+def test_a_rule_that_expires_as_it_gets_another_cookie_keeps_its_final_count():
+    world = busy(150, policy="last-hop")
+    world.streams.clear()
+    world.run(1)
+    switch, forwarder = world.switches[3], world.monitor.sources[0]
+    for rule in switch.flow_rules():
+        switch.remove(rule, wire.REMOVED_IDLE)
+    # These flow-mods, and the reads after them, cross the notices on the wire.
+    for route in forwarder._routes.by_key.values():
+        forwarder._installer.change_cookie(route, 2, world.now, shared=False)
+    world.monitor._run_epoch(world.now)
+    world.assert_final_totals()
+    assert world.faults("counter_reset") == 0
 
 
 def test_a_budget_ends_the_sharing_at_once():
