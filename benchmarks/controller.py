@@ -84,6 +84,9 @@ def measure(
     quick: bool,
 ) -> Report:
     manager = None if quick else install_faucet()
+    observing = {
+        kind: run_observing(workload, seconds, cookies=kind == "own") for kind in observed
+    }
     first, *others = policies
     with emulate(workload) as emulator:
         results = {first: run_trial(emulator, workload, first, stages, seconds)}

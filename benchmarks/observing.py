@@ -45,6 +45,7 @@ def run_observing(workload: Workload, seconds: int, *, cookies: bool) -> Observi
             time.sleep(min(Settings.dump_interval, 2 * seconds))
             say("observe: steady state")
             steady = trial.steady(workload.flows)
+            say(f"  {steady.cpu_seconds:.3f} s an epoch, {steady.peak_megabytes:.0f} MB")
             serving, errors = trial.serve()
             flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
             say("observe: ending the flows")

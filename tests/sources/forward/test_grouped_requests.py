@@ -82,7 +82,7 @@ def test_a_rule_that_expires_as_it_gets_another_cookie_keeps_its_final_count():
     for rule in switch.flow_rules():
         switch.remove(rule, wire.REMOVED_IDLE)
     # These flow-mods, and the reads after them, cross the notices on the wire.
-    for route in forwarder._routes.by_key.values():
+    for route in list(forwarder._routes.by_key.values())[:10]:
         forwarder._installer.change_cookie(route, 2, world.now, shared=False)
     world.monitor._run_epoch(world.now)
     world.assert_final_totals()

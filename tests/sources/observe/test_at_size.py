@@ -102,6 +102,7 @@ def test_many_flows_that_end_at_once_keep_their_totals_and_their_edges(monkeypat
     for switch in world.switches.values():
         for rule in switch.flow_rules():
             switch.remove(rule, wire.REMOVED_IDLE)
+        world.run(0.4)
     world.assert_totals()
     assert [(int(e["src"], 16), int(e["dst"], 16)) for e in world.rows("matrix", by="switch")] == [
         (1, 5)
