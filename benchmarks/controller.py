@@ -84,9 +84,7 @@ def measure(
     quick: bool,
 ) -> Report:
     manager = None if quick else install_faucet()
-    observing = {
-        kind: run_observing(workload, seconds, cookies=kind == "own") for kind in observed
-    }
+    observing = {kind: run_observing(workload, seconds, cookies=kind == "own") for kind in observed}
     first, *others = policies
     with emulate(workload) as emulator:
         results = {first: run_trial(emulator, workload, first, stages, seconds)}
@@ -100,7 +98,6 @@ def measure(
     for policy in others:
         with emulate(workload) as emulator:
             results[policy] = run_trial(emulator, workload, policy, stages, seconds)
-    observing = {kind: run_observing(workload, seconds, cookies=kind == "own") for kind in observed}
     return Report(workload.switches, results, observing, poll_all, gauge, quick)
 
 

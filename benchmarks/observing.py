@@ -39,7 +39,13 @@ def run_observing(workload: Workload, seconds: int, *, cookies: bool) -> Observi
             say(f"observe: finding the flows (pid {sampler.program.process.pid})")
             start = time.monotonic()
             emulator.connect(sampler.program.port, range(workload.switches))
-            sampler.await_count("flows", workload.flows, PATIENCE_SECONDS, every=1)
+            # The emulator is asked too, so that the wait ends if it has stopped.
+            sampler.program.wait(
+                "every flow",
+                lambda: emulator.counts() and sampler.status()["flows"] == workload.flows,
+                PATIENCE_SECONDS,
+                every=2,
+            )
             took, overruns = time.monotonic() - start, sampler.status()["overruns"]
             # Until each table has been dumped again, some rules are read for the first time.
             time.sleep(min(Settings.dump_interval, 2 * seconds))

@@ -99,10 +99,14 @@ def launch(
         process = subprocess.Popen(
             list(map(str, command)), env={**inherited, **environment}, stdout=log, stderr=log
         )
+        program = Program(process, port, Path(log.name))
         try:
-            program = Program(process, port, Path(log.name))
             program.wait("the controller to listen", lambda: program.listens(port))
             yield program
+        except Exception:
+            closed = [line for line in program.output().splitlines() if "closing" in line]
+            say("\n".join(closed[:5]))
+            raise
         finally:
             process.kill()
             process.wait()

@@ -1,6 +1,7 @@
 """A controller that is behind with its work blames no switch, and puts its epochs first."""
 
 import contextlib
+import math
 import threading
 from types import SimpleNamespace
 
@@ -15,12 +16,12 @@ def test_a_switch_is_not_silent_while_its_socket_waits_to_be_read():
     world = World(line(2))
     world.stream(1, 2, 20)
     world.run(2)
-    connections, switch = world.monitor.connections, world.monitor.network.switches[2]
-    world.switches[2].tamper, connections.read_until = lambda message: [], world.now
+    network, switch = world.monitor.network, world.monitor.network.switches[2]
+    world.switches[2].tamper, network.read_until = lambda message: [], world.now
     world.run(90)
-    assert switch.channel is not None
-    connections.read_until = world.now
-    world.run(2)
+    assert switch.channel is not None and switch.responsive
+    network.read_until = math.inf
+    world.run(65)
     assert switch.channel is None
 
 

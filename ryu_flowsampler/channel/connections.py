@@ -33,8 +33,6 @@ class Connections:
         self._settings, self._network = settings, network
         self._requests, self._faults = requests, faults
         # Each switch's barrier that is under way, what was confirmed before it, and since when.
-        # Every socket has been read since then. A switch is not silent just because we are behind.
-        self.read_until = math.inf
         self._barriers: dict[Switch, tuple[int, int, float]] = {}
         # Connections that claim a dpid in use: since when, and whether that has been logged.
         self._duplicates: dict[Channel, tuple[float, bool]] = {}
@@ -118,7 +116,8 @@ class Connections:
 
     def expire(self, now: float) -> None:
         """Let go of what has been silent for too long. About once a second is enough."""
-        self._requests.expire(now)
+        read_until = min(now, self._network.read_until)
+        self._requests.expire(read_until)
         for switch in list(self._network.switches.values()):
             channel = switch.channel
             self._watch_installs(switch, now)
@@ -126,7 +125,7 @@ class Connections:
                 if now - switch.changed_at > self._settings.retention:
                     self._network.forget(switch, now)
             elif channel.challenged_at > channel.heard_at:
-                if min(now, self.read_until) - channel.challenged_at > DEAD_SECONDS:
+                if read_until - channel.challenged_at > DEAD_SECONDS:
                     reason = f"it has been silent for {now - channel.heard_at:.0f} s"
                     self.hang_up(channel, reason, now)
             elif not switch.responsive and now - channel.heard_at > PROOF_SECONDS:

@@ -69,6 +69,8 @@ class Network:
         self.link_failures = 0
         # When we last heard a probe of another flowsampler that shares our switches.
         self.foreign_probe_at = -math.inf
+        # Every socket has been read since then. A switch is not silent just because we are behind.
+        self.read_until = math.inf
         self.one_way: set[tuple[Port, Port]] = set()
         # The longest round trip of any switch.
         self.longest_delay = 0.0

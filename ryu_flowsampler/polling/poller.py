@@ -60,12 +60,12 @@ class Poller:
         self.send(hop[:0], hop, now)
 
     def _check_switches(self, now: float) -> None:
-        late = np.flatnonzero(self._load.waiting_since < now - self._timeout).tolist()
+        overdue = min(now, self._network.read_until) - self._timeout
+        late = np.flatnonzero(self._load.waiting_since < overdue).tolist()
         silent = {
             each
             for each in map(self._network.by_index.__getitem__, late)
-            if each.channel
-            and self._load.waiting_since[each.index] < now - self._timeout - _allowance(each)
+            if each.channel and self._load.waiting_since[each.index] < overdue - _allowance(each)
         }
         for switch in self._retried_at.keys() - silent:
             del self._retried_at[switch]

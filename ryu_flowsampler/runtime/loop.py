@@ -150,7 +150,7 @@ class Loop:
     def _wait(self, due: float) -> list[tuple[int, int]]:
         """Return the sockets that are ready, and note since when they can have been."""
         most, self._quiet_at = len(self._by_fileno) + 1, self._polled_at
-        self.monitor.connections.read_until = self._polled_at
+        self.monitor.network.read_until = self._polled_at
         if not (ready := self._epoll.poll(0, most)):
             select.select([self._epoll.fileno()], [], [], max(due - time.monotonic(), 0))
             self._quiet_at, ready = time.monotonic(), self._epoll.poll(0, most)
@@ -193,8 +193,9 @@ class Loop:
         if now >= self._second_due:
             self._second_due = now + 1
             self._each_second(now)
+            read_until = monitor.network.read_until
             for peer in list(self._by_fileno.values()):
-                if peer.channel.dpid is None and now - peer.opened_at > HANDSHAKE_SECONDS:
+                if peer.channel.dpid is None and read_until - peer.opened_at > HANDSHAKE_SECONDS:
                     monitor.connections.hang_up(
                         peer.channel, "it did not finish its handshake", now
                     )
