@@ -242,9 +242,12 @@ class TableReads(NetworkListener, MirrorListener):
     def _take_other(self, switch: Switch, other: Other, entries: list[Entry], now: float) -> None:
         """Take a reply to a read in bulk that did not show just its rule, unchanged."""
         rule = other.rule
+        self._scheduler.charge(switch.index, max(len(entries) - 1, 0))
+        # It has waited to be decoded. Beside a later reply, its counts would seem to have fallen.
+        if any(self._mirror.has_seen_since(switch, each, now) for each in entries):
+            return
         if rule is not None:
             rule.signed = False
-        self._scheduler.charge(switch.index, max(len(entries) - 1, 0))
         found = self._mirror.take_reply(switch, entries, other.asked, now)
         if rule is not None and len(entries) != 1:
             rule.signed = False

@@ -124,6 +124,14 @@ class Mirror(dict[Switch, Tables], NetworkListener):
                 self._take_counts(rule, entry, asked, now)
         return found
 
+    def has_seen_since(self, switch: Switch, entry: Entry, time: float) -> bool:
+        """Whether the rule of an entry has been read at that time or later."""
+        try:
+            rule = self[switch].by_key.get(self._parse(entry)[1])
+        except wire.Malformed:
+            return False
+        return rule is not None and rule.seen_at >= time
+
     def missing(self, rule: Rule, asked: float, now: float) -> None:
         """Take note that a reply has left out a rule that it would have had."""
         if rule.learned_at >= asked:

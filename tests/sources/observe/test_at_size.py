@@ -108,3 +108,21 @@ def test_many_flows_that_end_at_once_keep_their_totals_and_their_edges(monkeypat
         (1, 5)
     ]
     assert world.unattributed_bytes() == {}
+
+
+@BOTH_WAYS
+def test_a_reply_that_a_dump_has_overtaken_is_not_taken_for_a_reset(cookie):
+    world = steady(cookie)
+    monitor, flow = world.monitor, world.flow(1, 4)["id"]
+    for _ in range(6):
+        # Replies in bulk wait to be decoded together, while a dump is taken as it comes.
+        monitor._run_epoch(world.now)
+        world.exchange()
+        world.advance(0.3)
+        for switch in monitor.network.switches.values():
+            monitor._poller.table_reads._dump(switch, world.now, extra=True)
+        world.exchange()
+        monitor.observer.tick(world.now)
+        world.run(0.7)
+    assert world.flow(1, 4)["id"] == flow
+    world.assert_totals()
