@@ -25,6 +25,19 @@ def test_a_switch_is_not_silent_while_its_socket_waits_to_be_read():
     assert switch.channel is None
 
 
+def test_no_more_is_asked_for_while_the_replies_so_far_wait():
+    world = World(line(2))
+    world.stream(1, 2, 20)
+    world.run(2)
+    world.monitor.network.read_until = world.now
+    world.run(4)
+    reads, overruns = sum(world.metric("reads_total")), world.monitor.overruns
+    world.run(5)
+    assert (sum(world.metric("reads_total")), world.monitor.overruns) == (reads, overruns + 5)
+    world.monitor.network.read_until = math.inf
+    world.assert_final_totals()
+
+
 @pytest.mark.parametrize(
     ("left", "in_loop", "waits"), [(4, False, False), (1, False, True), (1, True, False)]
 )

@@ -44,6 +44,8 @@ from ryu_flowsampler.sources.tracker import Tracker
 
 # An epoch that begins later than this share of its length is an overrun.
 LATE = 0.25
+# While the sockets are so far behind, an epoch reads nothing, or its replies would only pile up.
+BEHIND_EPOCHS = 3
 SWEEP_SECONDS = 1.0
 
 
@@ -167,6 +169,9 @@ class Monitor:
         self.epoch_due += (missed + 1) * self.settings.epoch
         self.epochs += 1
         self.last_epoch_at = now
+        if now - self.network.read_until > BEHIND_EPOCHS * max(self.settings.epoch, 1):
+            self.overruns += late <= LATE
+            return
         self.loss.update()
         self.load.mark_epoch(now)
         number = round((self.epoch_due - self.started_at) / self.settings.epoch) - 1

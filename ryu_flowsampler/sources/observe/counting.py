@@ -223,7 +223,10 @@ class Counting(MirrorListener):
             found = [
                 (self._hops.row(rule), entry)
                 for rule, entry in readings[asked].items()
-                if rule.flow is not None and rule not in rule.flow.unaligned
+                if rule.flow is not None
+                and rule not in rule.flow.unaligned
+                # A hop may have begun from a later reading, beside which this one would be a reset.
+                and entry.counts in (rule.seen, None)
             ]
             self._reads.record(found, asked, now)
 
