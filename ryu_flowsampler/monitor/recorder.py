@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ryu_flowsampler.base.arrays import FLOWS_A_PIECE
 from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.estimate.arrivals import Arrivals
 from ryu_flowsampler.history.step import STEP, LinkState, Step, SwitchLoad, Traffic
@@ -39,6 +40,10 @@ class Recorder:
     def _tick(self, now: float) -> None:
         monitor = self._monitor
         changed = monitor.totals.version != self._version
+        # In a large network this takes long enough to make an epoch late, so the epoch goes first.
+        large = monitor.flows.size > FLOWS_A_PIECE
+        if large and monitor.epoch_due - now < min(monitor.settings.epoch, 1) / 2:
+            return
         if now >= self._due:
             self.end_step(now)
         elif changed and now - self._noted_at >= max(min(monitor.settings.epoch, 1) / 2, 0.25):
