@@ -109,7 +109,8 @@ def test_one_flow_is_read_once_an_epoch_in_the_order_of_the_index(one_flow, poli
 )
 def test_a_random_policy_draws_from_its_distribution(one_flow, policy, weights):
     run = one_flow(policy, epochs=180, epoch=0.05)
-    assert run.extra < run.own / 10
+    # Audits alone may take 8%, and the four reads that a new flow costs once come on top of them.
+    assert run.extra < 4 + run.own / 10
     seen = [run.reads.count(switch) for switch in (1, 2, 3, 4)]
     expected = [sum(seen) * weight / sum(weights) for weight in weights]
     assert chisquare(seen, expected).pvalue > 1e-6, seen
