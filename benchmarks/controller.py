@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import argparse
 import json
-import resource
 
 from baseline import measure_poll_all
 from emulator.control import emulate
 from emulator.workload import Workload, mesh
 from gauge import measure_gauge
 from observing import run_observing
-from processes import say
+from processes import allow_many_sockets, say
 from report import DEFAULT_POLICY, OBSERVED, Report
 from trial import run_trial
 
@@ -50,9 +49,7 @@ def main() -> None:
         workload = mesh(switches, flows)
     except InputError as error:
         parser.error(str(error))
-    # Each switch is a socket, here and in the controller, and the usual limit is 1,024.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    allow_many_sockets()
     stages = [flows // 10, flows * 55 // 100, flows] if growth else [flows]
     if args.million:
         report = measure_million(workload, stages, args.seconds or 60)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import resource
-import socket
 import tempfile
 import time
 from contextlib import closing
@@ -14,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from controller import positive
 from emulator.control import emulate
-from emulator.workload import Workload, host_address, mesh
-from processes import free_port, say
+from emulator.workload import Workload, mesh
+from processes import allow_many_sockets, free_port, say
 from sampler import run_sampler
 from tables import markdown
 from trial import Steady, Trial
@@ -40,8 +38,7 @@ def main() -> None:
         workload = mesh(args.switches, 100 * args.switches)
     except InputError as error:
         parser.error(str(error))
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    allow_many_sockets()
 
     with tempfile.TemporaryDirectory() as folder:
         live, day = Path(folder, "live.sqlite"), Path(folder, "day.sqlite")
@@ -84,11 +81,11 @@ def record(workload: Workload, seconds: int, **settings: object) -> tuple[Steady
 
 def write_day(path: Path, workload: Workload) -> None:
     """Write the last day's steps. The first pair has traffic in every one."""
-    keys, end = _pairs(workload), int(time.time()) // STEP * STEP
+    keys, end = workload.pairs(), int(time.time()) // STEP * STEP
     with closing(Store(path, Settings.history_size * 10**6)) as store:
         store.open()
         for number, start in enumerate(range(end - DAY, end, STEP)):
-            some = keys[:1] + keys[1 + number % SENDS_EVERY :: SENDS_EVERY]
+            some: list[tuple[str, ...]] = [keys[0], *keys[1 + number % SENDS_EVERY :: SENDS_EVERY]]
             amounts = np.outer([30_000, 100], np.ones(len(some), np.int64))
             traffic = Traffic(some, amounts, 0 * amounts, np.zeros(len(some)))
             store.write(Step(start, STEP, {"host": traffic}, [], [], [], None))
@@ -96,19 +93,13 @@ def write_day(path: Path, workload: Workload) -> None:
 
 def query_day(path: Path, workload: Workload) -> tuple[float, int]:
     """Return the time of the slowest of three queries, and their points that have traffic."""
-    (src, dst), took = _pairs(workload)[0], []
+    (src, dst), took = workload.pairs()[0], []
     with run_sampler(free_port(), history=path) as sampler:
         for _ in range(3):
             start = time.monotonic()
             answer = json.loads(sampler.get(f"/api/v1/history?src={src}&dst={dst}&from=25h"))
             took.append(time.monotonic() - start)
     return max(took), sum(point["bytes"] > 0 for point in answer["points"])
-
-
-def _pairs(workload: Workload) -> list[tuple[str, ...]]:
-    names = [socket.inet_ntoa(host_address(host)) for host in range(workload.hosts)]
-    ends = zip(workload.src.tolist(), workload.dst.tolist())
-    return [(names[src], names[dst]) for src, dst in ends]
 
 
 if __name__ == "__main__":

@@ -53,11 +53,11 @@ def run_observing(workload: Workload, seconds: int, *, cookies: bool) -> Observi
             steady = trial.steady(workload.flows)
             say(f"  {steady.cpu_seconds:.3f} s an epoch, {steady.peak_megabytes:.0f} MB")
             serving, errors = trial.serve()
-            flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
+            flaps = sampler.link_failures()
             say("observe: ending the flows")
             final_error = trial.end()
             unattributed = sampler.status()["unattributed"]["bytes"]
-            faults, caps = sampler.counters("faults_total", "cap_hits_total")
+            faults = sampler.faults_and_cap_hits()
             peak = sampler.program.peak_megabytes()
             emulator.disconnect()
     return Observing(
@@ -70,5 +70,5 @@ def run_observing(workload: Workload, seconds: int, *, cookies: bool) -> Observi
         final_error,
         unattributed,
         peak,
-        faults | caps,
+        faults,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import os
+import resource
 import socket
 import subprocess
 import sys
@@ -30,6 +31,12 @@ def cpu_seconds(pid: int) -> float:
         with suppress(OSError):
             seconds += sum(cpu_seconds(int(child)) for child in children.read_text().split())
     return seconds
+
+
+def allow_many_sockets() -> None:
+    """Each switch is a socket, here and in the controller, and the usual limit is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def free_port() -> int:

@@ -19,9 +19,20 @@ OBSERVED = ("own", "zero")
 LINEAR = 1.5
 
 Row = tuple[str, Callable[[Result], str]]
+# These are shown for forward mode and for observe mode.
+SharedRow = tuple[str, Callable[["Result | Observing"], str]]
 
+ENTRIES: SharedRow = ("Entries read an epoch", lambda r: f"{r.steady.entries:,.0f}")
+ERRORS: tuple[SharedRow, ...] = (
+    ("Matrix error: rates", lambda r: f"{r.errors.rate:.2%}"),
+    ("Matrix error: final bytes", lambda r: f"{r.final_error:.4%}"),
+)
+TROUBLES: tuple[SharedRow, ...] = (
+    ("Links that flapped", lambda r: str(r.flaps)),
+    ("Faults and cap hits", lambda r: _faults(r.faults)),
+)
 FIGURES: tuple[Row, ...] = (
-    ("Entries read an epoch", lambda r: f"{r.steady.entries:,.0f}"),
+    ENTRIES,
     ("Time to find all links", lambda r: f"{r.discovery.seconds:.1f} s"),
     ("New flows a second", lambda r: f"{r.set_up.flows_per_second:,.0f}"),
     ("CPU for a new flow", lambda r: f"{r.set_up.cpu_seconds_per_flow * 1e6:.0f} µs"),
@@ -46,27 +57,23 @@ FIGURES: tuple[Row, ...] = (
     ("Failed link: time to reroute", lambda r: f"{r.failure.seconds:.2f} s"),
     ("Failed link: extra CPU", lambda r: f"{r.failure.cpu_seconds * 1e3:.0f} ms"),
     ("Matrix error: bytes so far", lambda r: f"{r.errors.bytes:.2%}"),
-    ("Matrix error: rates", lambda r: f"{r.errors.rate:.2%}"),
-    ("Matrix error: final bytes", lambda r: f"{r.final_error:.4%}"),
-    ("Links that flapped", lambda r: str(r.flaps)),
-    ("Faults and cap hits", lambda r: _faults(r.faults)),
+    *ERRORS,
+    *TROUBLES,
     (
         "Emulator's share of a core: set-up, steady",
         lambda r: f"{r.set_up.emulator_busy:.0%}, {r.steady.emulator_busy:.0%}",
     ),
 )
 OBSERVE_FIGURES: tuple[tuple[str, Callable[[Observing], str]], ...] = (
-    ("Entries read an epoch", lambda r: f"{r.steady.entries:,.0f}"),
+    ENTRIES,
     ("Time until every flow is known", lambda r: f"{r.start_seconds:.0f} s"),
     (
         "Overruns: until then, steady, serving",
         lambda r: f"{r.start_overruns}, {r.steady.overruns}, {r.serving.overruns}",
     ),
-    ("Matrix error: rates", lambda r: f"{r.errors.rate:.2%}"),
-    ("Matrix error: final bytes", lambda r: f"{r.final_error:.4%}"),
+    *ERRORS,
     ("Unattributed bytes", lambda r: f"{r.unattributed_bytes:,}"),
-    ("Links that flapped", lambda r: str(r.flaps)),
-    ("Faults and cap hits", lambda r: _faults(r.faults)),
+    *TROUBLES,
     ("Emulator's share of a core", lambda r: f"{r.steady.emulator_busy:.0%}"),
 )
 
@@ -97,14 +104,13 @@ class Report:
             met["Under 300 MB"] = result.peak_megabytes < 300
             met["8,000 new flows a second"] = result.set_up.flows_per_second >= 8000
         met |= {
-            "Every flow read each epoch, within 2%": steady.entries >= 0.98 * steady.flows,
+            **_accuracy_targets(result),
             "All links within 10 s": result.discovery.seconds <= 10,
             "No link flaps": not result.flaps,
             "A failed link touches only its own flows": not result.failure.other_flow_mods,
             "No late epoch from a scrape or page load": not (
                 steady.overruns or result.serving.overruns
             ),
-            "Final totals within 1%": result.final_error <= 0.01,
         }
         if len(result.stages) > 1:
             met["CPU grows linearly"] = _linear(result.stages, lambda s: s.cpu_seconds)
@@ -117,8 +123,7 @@ class Report:
         return {
             "1/50 of the CPU": self.poll_all.cpu_seconds >= 50 * steady.cpu_seconds,
             "Under 1 GB": result.peak_megabytes < 1000,
-            "Every flow read each epoch, within 2%": steady.entries >= 0.98 * steady.flows,
-            "Final totals within 1%": result.final_error <= 0.01,
+            **_accuracy_targets(result),
         }
 
     def as_json(self) -> dict[str, Any]:
@@ -189,6 +194,14 @@ class Report:
             rows.append(["Gauge, extrapolated to all rules", f"{whole:.0f} s", ratio, "", ""])
         head = ["Monitor", "CPU an epoch", "Ratio", "Control bytes an epoch", "Peak memory"]
         return markdown(head, rows)
+
+
+def _accuracy_targets(result: Result | Observing) -> dict[str, bool]:
+    steady = result.steady
+    return {
+        "Every flow read each epoch, within 2%": steady.entries >= 0.98 * steady.flows,
+        "Final totals within 1%": result.final_error <= 0.01,
+    }
 
 
 def _name(policy: str) -> str:

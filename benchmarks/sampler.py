@@ -31,6 +31,13 @@ class Sampler:
         rows = csv.DictReader(io.StringIO(self.get("/api/v1/matrix?format=csv")))
         return {(row["src"], row["dst"]): row for row in rows}
 
+    def link_failures(self) -> int:
+        return int(sum(self.counters("link_failures_total")[0].values()))
+
+    def faults_and_cap_hits(self) -> dict[str, float]:
+        faults, caps = self.counters("faults_total", "cap_hits_total")
+        return faults | caps
+
     def counters(self, *names: str) -> list[dict[str, float]]:
         """Return each metric's samples above zero, by their labels' values."""
         lines = self.get("/metrics").splitlines()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import socket
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from emulator.control import Emulator
-from emulator.workload import FARTHEST, Workload, host_address
+from emulator.workload import FARTHEST, Workload
 from processes import SCRAPE_SECONDS, free_port, say, sleep_until
 from sampler import Sampler, run_sampler
 
@@ -131,16 +130,16 @@ def run_trial(
             say(f"  {last.cpu_seconds:.3f} s an epoch, {last.peak_megabytes:.0f} MB, {late} late")
         say(f"{policy}: scrapes and page loads")
         serving, errors = trial.serve()
-        flaps = int(sum(sampler.counters("link_failures_total")[0].values()))
+        flaps = sampler.link_failures()
         say(f"{policy}: failing a link")
         failure = trial.fail_link()
         say(f"{policy}: ending the flows")
         final_error = trial.end()
-        faults, caps = sampler.counters("faults_total", "cap_hits_total")
+        faults = sampler.faults_and_cap_hits()
         peak = sampler.program.peak_megabytes()
         emulator.disconnect()
     return Result(
-        discovery, set_up, steady, serving, errors, flaps, failure, final_error, peak, faults | caps
+        discovery, set_up, steady, serving, errors, flaps, failure, final_error, peak, faults
     )
 
 
@@ -300,9 +299,7 @@ class Trial:
     def _estimates(self, *fields: str) -> list[Floats]:
         """Return columns of the matrix, in the order of the flows. What it lacks counts as 0."""
         matrix = self.sampler.matrix()
-        names = [socket.inet_ntoa(host_address(host)) for host in range(self.workload.hosts)]
-        pairs = zip(self.workload.src.tolist(), self.workload.dst.tolist())
-        rows = [matrix.pop((names[src], names[dst]), {}) for src, dst in pairs]
+        rows = [matrix.pop(pair, {}) for pair in self.workload.pairs()]
         if matrix:
             raise RuntimeError(f"the matrix has a pair that sent nothing: {next(iter(matrix))}")
         return [np.array([float(row.get(field) or 0) for row in rows]) for field in fields]

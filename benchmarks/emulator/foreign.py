@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from emulator.network import Flow, Host, Network
 from fake_switch.switch import FakeSwitch
-from ryu_flowsampler.openflow import match, packets, wire
+from ryu_flowsampler.openflow import packets, wire
+from ryu_flowsampler.sources.forward.route import rule_match
 
 PRIORITY = 100
 
@@ -21,11 +22,10 @@ def install(network: Network, *, cookies: bool) -> None:
         switch.obey(wire.add_rule(0, 0, wire.EMPTY_MATCH, wire.PORT_CONTROLLER))
     for number, flow in enumerate(network.flows, 1):
         fields = packets.flow_fields(packets.parse(flow.frame()), False)
-        first = match.field(match.IN_PORT, flow.src.port.to_bytes(4, "big")) + fields
         path = _path(flow, network.switches, width)
         outputs = [ports[hop] for hop in zip(path, path[1:])] + [flow.dst.port]
         for switch, output in zip(path, outputs):
-            matched = match.encode(first if switch is path[0] else fields)
+            matched = rule_match(fields, flow.src.port if switch is path[0] else None)
             flags = wire.SEND_FLOW_REMOVED
             switch.obey(wire.add_rule(number * cookies, PRIORITY, matched, output, 0, flags))
     network.changed.update(network.flows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import socket
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,11 @@ class Workload:
     @property
     def flows(self) -> int:
         return len(self.src)
+
+    def pairs(self) -> list[tuple[str, str]]:
+        """Return each flow's source and destination addresses."""
+        names = [socket.inet_ntoa(host_address(host)) for host in range(self.hosts)]
+        return [(names[src], names[dst]) for src, dst in zip(self.src.tolist(), self.dst.tolist())]
 
 
 def host_address(host: int) -> bytes:

@@ -263,7 +263,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
     def _take_counts(self, rule: Rule, entry: Entry, asked: float, now: float) -> None:
         counts, seen, before = entry.counts, rule.seen, rule.seen_at
         gain = 0.0
-        if counts is not None and counts[BYTES] >= seen[BYTES] and counts[PACKETS] >= seen[PACKETS]:
+        if counts is not None and not _fell(rule, entry):
             if before <= rule.learned_at and not any(seen):
                 met = self[rule.switch].first_met_at
                 if asked <= met or now - entry.duration < met - 1:
