@@ -176,7 +176,7 @@ class LinkLoss(Table, NetworkListener):
             # Stale counters look like loss. A comparison that waits loses none of its evidence.
             near, far = hops.switch[hop], hops.switch[hop + 1]
             lagging = steps.lagging(near) | steps.lagging(far)
-            held = ready & lagging & (steps.seconds[near] + steps.seconds[far] == 0)
+            held = ready & lagging & (lost > 0) & (steps.seconds[near] + steps.seconds[far] == 0)
             if held.any():
                 given = (hop, hops.link[hop], hops.flow[hop], here, beyond, when, error)
                 self._held.append([each[held] for each in given])
@@ -189,7 +189,10 @@ class LinkLoss(Table, NetworkListener):
             each.take(at) for each in (here, beyond, when, error, sent, span, lost)
         )
         noise = error**2 + hops.gap_error.take(hop) ** 2
-        usable = np.isfinite(noise) & (direct[at] | ~hops.from_start.take(hop)) & ~self._merged(hop)
+        # No link makes packets, so a surplus since the start is the interpolation's own error.
+        # It is kept, because later comparisons will show as many packets missing.
+        unmatched = ~direct[at] & hops.from_start.take(hop) & (lost > 0)
+        usable = np.isfinite(noise) & ~unmatched & ~self._merged(hop)
         hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
         hops.gap_error[hop], hops.from_start[hop] = error, False
 

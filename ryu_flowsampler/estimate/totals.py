@@ -29,6 +29,8 @@ DRIFT_READS = 30
 GUESS_READS = 2
 # So many packets at once, after a reading with none, may be a step of slow counters.
 JUMP_PACKETS = 5
+# It takes so many readings to show how steady a flow is.
+FIRST_SURPRISES = 8
 # A flow's estimate is kept this often, in windows, so the oldest is 1.5 to 2.25 windows old.
 PAST_WINDOWS = 0.75
 
@@ -155,6 +157,10 @@ class Totals:
         best = _which(stands)
         rows, mended = flow[best], np.flatnonzero(broken & ~drifts)
         since, drifted, checked_rows = since.take(checked), drifts.take(checked), flow.take(checked)
+        # Had the flow kept its earlier pace and then slowed, this much of its gain came before the
+        # last hop's reading.
+        kept_up = (old_pace * span).take(checked) / np.maximum(gains[PACKETS].take(checked), 1)
+        shares = since, np.fmin(since * np.maximum(kept_up, 1), 1)
         per_second = 1 / np.maximum(span[best], self._epoch / 2)
 
         for unit in UNITS:
@@ -167,7 +173,7 @@ class Totals:
                 new[mended] = np.maximum(new[mended], totals[flow[mended]])
             confirmed[confirmed_rows] = np.maximum(new.take(confirming), 0)
             new[checked] += _correction(
-                confirmed.take(checked_rows), old.take(checked), new.take(checked), since, drifted
+                confirmed.take(checked_rows), old.take(checked), new.take(checked), shares, drifted
             )
             hops.count[unit][hop], hops.delivered[unit][hop] = counts[unit], new
             total, was = np.maximum(new[best], confirmed.take(rows)), totals.take(rows)
@@ -352,6 +358,13 @@ class Totals:
         most[on_off] = np.inf
         usual = flows.usual_surprise[flow] = np.fmin(np.fmax(surprise, 0.8 * usual), most)
         peak = flows.peak_surprise[flow] = np.fmax(surprise, 0.9 * flows.peak_surprise.take(flow))
+        # A few surprises can be small by luck, so a new flow is taken to be counted in steps.
+        if len(new := np.flatnonzero(flows.surprises.take(flow) < FIRST_SURPRISES)):
+            new = new[np.isfinite(usual[new])]
+            seen = flows.surprises[flow[new]]
+            flows.surprises[flow[new]] = seen + 1
+            stepped = LONGEST_STEP / 2 * (1 - seen / FIRST_SURPRISES) * gain[new] / span[new]
+            usual[new] = np.maximum(usual[new], stepped)
         return np.where(np.isnan(surprise), peak, surprise), usual, peak
 
 
@@ -361,11 +374,13 @@ def _which(flags: Flags) -> Ints | slice:
 
 
 def _correction(
-    confirmed: Floats, old: Floats, new: Floats, since: Floats, drifts: Flags
+    confirmed: Floats, old: Floats, new: Floats, shares: tuple[Floats, Floats], drifts: Flags
 ) -> Floats:
-    """Return the error of estimates that went from `old` to `new` across a last hop's reading."""
+    """Return the error of estimates that went from `old` to `new` across a last hop's reading.
+
+    `shares` are the least and the most of that gain that is likely to have come before it.
+    """
     # Interpolation is wrong by part of a burst, so a flow that should not drift is only held to
     # what is certain: the confirmed figure lies between the two.
-    return confirmed - np.where(
-        drifts, old + since * (new - old), np.minimum(np.maximum(confirmed, old), new)
-    )
+    least, most = old + drifts * shares[0] * (new - old), np.where(drifts, shares[1], 1)
+    return confirmed - np.minimum(np.maximum(confirmed, least), old + most * (new - old))

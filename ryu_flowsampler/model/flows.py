@@ -178,9 +178,10 @@ class FlowTable(Table):
     # What the latest reading at the last hop has confirmed. That needs no scaling for loss.
     confirmed: Floats
     confirmed_at: Floats = column(-math.inf)
-    # The usual surprise of its hops' readings, and the greatest recent one.
+    # The usual surprise of its hops' readings, the greatest recent one, and a count of the first.
     usual_surprise: Floats = column(math.nan, np.float32)
     peak_surprise: Floats = column(math.nan, np.float32)
+    surprises: Ints = column(0, np.int8)
     # Until then its hops are expected to disagree, because of loss or a change of path.
     drifts_until: Floats = column(-math.inf)
 

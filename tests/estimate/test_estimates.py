@@ -84,6 +84,33 @@ def test_bursts_are_not_taken_for_loss(burst, step):
     world.assert_final_totals()
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seconds", [2, 3, 5])
+def test_a_flow_that_stops_before_a_switch_has_been_read_is_not_taken_for_loss(seconds, seed):
+    world = World(line(3 + seed % 3), step=0.5, seed=seed, idle_timeout=4)
+    for _ in range(3):
+        stream = world.stream(1, len(world.switches), 100)
+        world.run(seconds)
+        stream.rate = 0
+        for _ in range(9):
+            world.run(1.03)
+            assert max(loss or 0 for loss in world.link_loss().values()) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_under_loss_a_flow_that_has_stopped_is_not_taken_to_have_gone_on(seed):
+    world = World(line(4), seed=seed, idle_timeout=30)
+    world.wires[1, 2].loss = 0.05
+    stream = world.stream(1, 4, 300)
+    world.run(20 + seed)
+    stream.rate = 0
+    world.run(1)
+    for _ in range(10):
+        world.run(1)
+        # Only the loss of a few seconds is estimated, which is good to a few dozen packets.
+        assert world.pair(1, 4)["packets"] <= world.packets[PAIR] + 40
+
+
 def test_without_loss_a_paused_flow_is_exact_wherever_it_is_read():
     world = World(line(5), idle_timeout=30)
     for count in (3, 500, 1, 70):

@@ -65,7 +65,10 @@ def final_packets(controller, src, dst):
         found = controller.get(f"/api/v1/matrix?src={src}&dst={dst}")["pairs"]
         return found and not any(row["flows"] for row in found) and found
 
-    return {row["vlan"]: row["packets"] for row in wait_for(rows, "the flows to end")}
+    def final_rows():
+        return rows() and not controller.get("/api/v1/status")["ending_flows"] and rows()
+
+    return {row["vlan"]: row["packets"] for row in wait_for(final_rows, "the final counts")}
 
 
 @pytest.mark.parametrize(
