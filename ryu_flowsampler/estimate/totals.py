@@ -8,7 +8,8 @@ other hops' estimates are corrected to agree with it. Without loss every hop's e
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.estimate.loss import Interval, LinkLoss
 from ryu_flowsampler.estimate.rates import log_shape, window_for
 from ryu_flowsampler.estimate.raw_counts import RawCounts
-from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Counts, Flow, FlowTable
+from ryu_flowsampler.model.flows import BYTES, PACKETS, UNITS, Flow, FlowTable
 from ryu_flowsampler.model.steps import Steps
 
 # A flow's hops are expected to disagree for so many of its reads after a sign of loss.
@@ -47,12 +48,17 @@ class Readings(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """A flow that has ended, and the final counts of its rules by position on its path."""
+    """A flow that has ended."""
 
     flow: Flow
-    finals: Mapping[int, Counts]
+    # The final bytes and packets of each of its hops in turn, or nan where they are not known.
+    finals: array[float] | None
     # It had been idle, so its final counts are complete and can be compared.
     quiet: bool
+
+
+def no_finals(hops: int) -> array[float]:
+    return array("d", (math.nan, math.nan)) * hops
 
 
 class Totals:
@@ -263,23 +269,21 @@ class Totals:
         """Put the flows' final totals in place, and learn from their final counts about loss."""
         flows, hops = self._flows, self._hops
         self.version += 1
-        listed = [
-            (flow.row, position, quiet, *final)
-            for flow, finals, quiet in endings
-            for position, final in finals.items()
-        ]
-        table = np.array(listed, float).reshape(-1, 5)
-        flow = table[:, 0].astype(np.int64)
-        hop = flows.first[flow] + table[:, 1].astype(np.int64)
-        table[:, 3:] = self.raw.whole(
-            hop, table[:, 3:].T, hops.count[:, hop], np.zeros(len(hop), bool)
-        ).T
+        told = sorted(
+            (each for each in endings if each.finals), key=lambda e: flows.first[e.flow.row]
+        )
+        rows = np.array([each.flow.row for each in told], np.int64)
+        final = np.frombuffer(b"".join(each.finals or b"" for each in told)).reshape(-1, 2).T
+        quiet = np.repeat(np.array([each.quiet for each in told], bool), flows.length[rows])
+        known = ~np.isnan(final[PACKETS])
+        hop, quiet, final = flows.hops_of(rows)[known], quiet[known], final[:, known]
+        final = self.raw.whole(hop, final, hops.count[:, hop], np.zeros(len(hop), bool))
         # A final count below the latest reading has been reset since, and says nothing.
-        order = np.argsort(hop)
-        order = order[(table[:, 3 + PACKETS] >= hops.count[PACKETS][hop])[order]]
-        if not len(order):
+        kept = final[PACKETS] >= hops.count[PACKETS][hop]
+        if not kept.any():
             return
-        flow, hop, quiet, final = flow[order], hop[order], table[order, 2] > 0, table[order, 3:].T
+        hop, quiet, final = hop[kept], quiet[kept], final[:, kept]
+        flow = hops.flow[hop].astype(np.int64)
         last = flows.last_hop(flow)
 
         # The last hop's count is taken, unless it was reset and another hop's is as good.

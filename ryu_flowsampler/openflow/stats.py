@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.lookup import SPREAD
 from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -30,6 +30,8 @@ _REQUEST = np.dtype(
 # Replies and entries are whole 8-byte words. These are a reply's head and the shortest entry.
 _HEAD_WORDS, _LEAST_ENTRY_WORDS = 2, 7
 _MATCH_WORD, _MOST_DIGESTED_WORDS = 6, 32
+# So many entries stay in the processor's cache from one of their fields to the next.
+_ENTRIES_A_PIECE = 4096
 _HEAD, _REPLY, _TAG = struct.Struct("!HHB"), wire.VERSION << 8 | wire.MULTIPART_REPLY, wire.TAG_READ
 _REPLY_HEAD = np.dtype([("head", "V4"), ("xid", ">u4"), ("kind", ">u2"), ("flags", ">u2")])
 _ENTRY = np.dtype(
@@ -147,13 +149,13 @@ class ReplyBuffer:
         good = heads["kind"] == wire.STATS_FLOW
         at = _find_entries(data, (end - length + _HEAD_WORDS)[good], end[good])
         counts = np.diff(np.searchsorted(at, end), prepend=0)
-        reply, found = np.repeat(np.arange(len(end)), counts), _records(data, at, _ENTRY)
-        size = found["length"].astype(np.int64)
-        unfit = (size & 7 != 0) | (size < 8 * _LEAST_ENTRY_WORDS)
-        good[reply[unfit | (at + (size >> 3) > end.take(reply))]] = False
+        reply = np.repeat(np.arange(len(end)), counts)
+        entries, fits = _entries(data, at, reply, end, digests, signatures)
+        good[reply[~fits]] = False
         if not good.all():
             kept = good[reply]
-            at, found, reply = at[kept], found[kept], (np.cumsum(good) - 1)[reply[kept]]
+            reply = (np.cumsum(good) - 1)[reply[kept]]
+            entries, _ = _entries(data, at[kept], reply, end[good], digests, signatures)
             heads, run, length, end = heads[good], run[good], length[good], end[good]
         self._spans = np.array([end - length, end])
         replies = Replies(
@@ -162,18 +164,32 @@ class ReplyBuffer:
             runs[:, 2].take(run),
             heads["flags"] & wire.REPLY_MORE == 0,
         )
-        cookie, packets, octets = (
-            found[n].astype(np.uint64) for n in ("cookie", "packets", "bytes")
-        )
-        duration = found["nanoseconds"] * 1e-9 + found["seconds"]
-        digest = signed = None
-        if digests:
-            digest = _hashed(data, at, found["match_length"]) + found["priority"] * SPREAD
-        if signatures:
-            named = found["table"].astype(np.uint64) << np.uint64(16) | found["priority"]
-            signed = _hashed(data, at, found["length"] - 8 * _MATCH_WORD) + named * SPREAD + cookie
-        entries = Entries(reply, cookie, duration, packets, octets, digest, signed)
         return replies, entries, len(good) - len(replies.xid)
+
+
+def _entries(
+    data: np.ndarray, at: Ints, reply: Ints, end: Ints, digests: bool, signatures: bool
+) -> tuple[Entries, Flags]:
+    """Decode the entries that start at these words, and say which fit within their replies."""
+    cookie, packets, octets = (np.empty(len(at), np.uint64) for _ in range(3))
+    digest, signed = (np.empty(len(at), np.uint64) if on else None for on in (digests, signatures))
+    duration, fits = np.empty(len(at)), np.empty(len(at), bool)
+    for piece in pieces(len(at), _ENTRIES_A_PIECE):
+        first = at[piece]
+        found = _records(data, first, _ENTRY)
+        size = found["length"].astype(np.int64)
+        whole = (size & 7 == 0) & (size >= 8 * _LEAST_ENTRY_WORDS)
+        fits[piece] = whole & (first + (size >> 3) <= end.take(reply[piece]))
+        cookie[piece], duration[piece] = found["cookie"], found["nanoseconds"] * 1e-9
+        duration[piece] += found["seconds"]
+        packets[piece], octets[piece] = found["packets"], found["bytes"]
+        if digest is not None:
+            digest[piece] = _hashed(data, first, found["match_length"]) + found["priority"] * SPREAD
+        if signed is not None:
+            named = found["table"].astype(np.uint64) << np.uint64(16) | found["priority"]
+            rest = _hashed(data, first, np.maximum(size - 8 * _MATCH_WORD, 0))
+            signed[piece] = rest + named * SPREAD + cookie[piece]
+    return Entries(reply, cookie, duration, packets, octets, digest, signed), fits
 
 
 def _records(data: np.ndarray, word: Ints, kind: np.dtype) -> np.ndarray:

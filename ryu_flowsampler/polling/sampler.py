@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Ints
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.loss import LinkLoss
@@ -24,12 +24,6 @@ from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
 
 # Flows whose measured accuracies are brought up to date in an epoch.
 REFRESH_FLOWS = 1000
-
-
-@lru_cache(maxsize=1024)
-def _shared(accuracy: tuple[float, ...]) -> tuple[float, ...]:
-    """Return one tuple for all the flows that have equal accuracies."""
-    return accuracy
 
 
 class Sampler(NetworkListener):
@@ -59,6 +53,7 @@ class Sampler(NetworkListener):
         # For each flow's row, the switches at which it is not to be read, and until when.
         self._excluded: dict[int, dict[Switch, float]] = {}
         self._refreshed = 0
+        self._shared: Shared[tuple[float, ...]] = Shared(1024)
         network.subscribe(self)
 
     def set_devices(self, devices: Mapping[int, Device]) -> None:
@@ -210,7 +205,7 @@ class Sampler(NetworkListener):
             given=given,
         )
         # Measurements waver, and every change makes work for the scheduler.
-        return _shared(tuple([round(each, 2) for each in phi] if trips or survival else phi))
+        return self._shared(tuple([round(each, 2) for each in phi] if trips or survival else phi))
 
     def _may_audit(self, hop: int) -> bool:
         table = self._flows.hops

@@ -102,7 +102,7 @@ class IndexTurns:
         hop = np.resize(start, shape) + place
         return start, place, paths.switch.take(hop), self._epoch.phi.take(hop)
 
-    def _rank(self, switch: Ints, phi: Floats, tag: Ints, bar: float) -> list[list[int]]:
+    def _rank(self, switch: Ints, phi: Floats, tag: Ints, bar: float) -> Ints:
         """Return the turns' best switches, their second best... while the index is above `bar`."""
         turns = switch.shape[1]
         n = np.arange(self._slot, self._slot + turns) - self._zero_at_array.take(switch)
@@ -120,36 +120,34 @@ class IndexTurns:
                 np.putmask(keys, keys == best[rank - 1], 0)
             _greatest(keys, 0, None, best[rank])
         sure = best.view(float) > bar * _ROUNDING
-        return np.where(sure, best & (1 << _SWITCH_BITS) - 1, DEFERRED).tolist()
+        return np.where(sure, best & (1 << _SWITCH_BITS) - 1, DEFERRED)
 
-    def _take_turns(self, path: Ints, ranking: list[list[int]] | None) -> Ints:
+    def _take_turns(self, path: Ints, ranking: Ints | None) -> Ints:
         """Return the switch that each turn picks, or DEFERRED."""
-        zero_at, room, scan = self._zero_at, self._room, self._scan
+        if ranking is None:
+            ranking = np.full((_RANKED, len(path)), DEFERRED)
+        # Most turns keep their best switch. Views of memory give the others what they need.
+        picked, zero_at, room, scarce = ranking[0], self._zero_at, self._room, self._scarce
+        paths, picks, second, third = path.data, *(each.data for each in ranking)
         opened: float = self._slot
-        slot = self._slot
-        picks = []
-        for this, pick, second, third in zip(
-            path.tolist(), *(ranking or [[DEFERRED] * len(path)] * _RANKED)
-        ):
+        slot, before_first = self._slot, self._slot
+        for pick in picked.tolist():
             if zero_at[pick] > opened:
-                if zero_at[second] <= opened:
-                    pick = second
-                elif zero_at[third] <= opened:
-                    pick = third
-                else:
-                    pick = scan(this, slot)
-                    if pick == DEFERRED:
-                        picks.append(DEFERRED)
-                        opened = -inf  # It takes no slot, so the later rankings are off by one.
-                        continue
-            picks.append(pick)
+                turn = slot - before_first
+                if zero_at[pick := second[turn]] > opened and zero_at[pick := third[turn]] > opened:
+                    pick = self._scan(paths[turn], slot)
+                picks[turn] = pick
+                if pick == DEFERRED:
+                    # It takes no slot, so the later rankings are off by one.
+                    opened, before_first = -inf, before_first - 1
+                    continue
             slot += 1
             zero_at[pick] = slot
-            room[pick] -= 1
+            if scarce:
+                room[pick] -= 1
 
-        picked = np.fromiter(picks, np.int64, len(picks))
         served = picked
-        if self._scarce:
+        if scarce:
             served = picked[picked != DEFERRED]
             self._room_array -= np.bincount(served, minlength=len(room))
         self._zero_at_array[served] = np.arange(self._slot + 1, slot + 1)

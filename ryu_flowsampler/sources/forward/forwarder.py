@@ -7,6 +7,7 @@ from typing import cast
 
 from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.faults import FaultCounters
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
@@ -73,6 +74,7 @@ class Forwarder(FlowSource):
         # Without a `max_age`, every flow has rules, and is read in every epoch.
         self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
         self._refused: OrderedDict[bytes, float] = OrderedDict()
+        self._sizes: Shared[int] = Shared(4096)
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
@@ -189,7 +191,7 @@ class Forwarder(FlowSource):
         if links is None:
             return None
         route = self._new_route(packet, port, egress, now)
-        route.links, route.first_size = tuple(links), size
+        route.links, route.first_size = tuple(links), self._sizes(size)
         if egress is port:
             route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
         if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.model.flows import PACKETS
 from ryu_flowsampler.sources.forward.route import Route
 from ryu_flowsampler.sources.tracker import Tracker
@@ -23,7 +24,9 @@ class Legs:
 
     def __init__(self, tracker: Tracker) -> None:
         self._tracker, self._matrix = tracker, tracker.matrix
-        self._by_addresses: dict[object, tuple[Route, ...]] = {}
+        # By destination, and then by source. Nearly every pair has one flow, which needs no tuple.
+        self._known: dict[str, dict[object, Route | tuple[Route, ...]]] = {}
+        self._shared: Shared[tuple[int, int]] = Shared(4096)
         self._without_rules: OrderedDict[Route, float] = OrderedDict()
 
     def join(self, route: Route, now: float) -> list[Route]:
@@ -55,7 +58,7 @@ class Legs:
         """Count a packet that the controller has delivered itself."""
         if not route.counted_as:
             self._matrix.add_packets(route.ends, size, 1, now)
-            route.forwarded = route.forwarded[0] + size, route.forwarded[1] + 1
+            route.forwarded = self._shared((route.forwarded[0] + size, route.forwarded[1] + 1))
 
     def started(self, route: Route, now: float) -> None:
         self._without_rules.pop(route, None)
@@ -71,22 +74,31 @@ class Legs:
             if now - since < LINGER_SECONDS:
                 return
             del self._without_rules[route]
-            name = _addresses(route)
-            if rest := tuple(
-                each for each in self._by_addresses.pop(name, ()) if each is not route
-            ):
-                self._by_addresses[name] = rest
+            self._keep(route, [each for each in self._alike(route) if each is not route])
+
+    def _alike(self, route: Route) -> tuple[Route, ...]:
+        """Return the recent flows that have this one's addresses."""
+        found = self._known.get(route.ends.dst, {}).get(_source(route), ())
+        return found if isinstance(found, tuple) else (found,)
+
+    def _keep(self, route: Route, alike: list[Route]) -> None:
+        by_source = self._known.setdefault(route.ends.dst, {})
+        if alike:
+            by_source[_source(route)] = tuple(alike) if len(alike) > 1 else alike[0]
+            return
+        by_source.pop(_source(route), None)
+        if not by_source:
+            del self._known[route.ends.dst]
 
     def _enter(self, route: Route) -> list[Route]:
         """Put a flow in the place of its own earlier record, and return those to other MACs."""
-        name = _addresses(route)
-        known = self._by_addresses.get(name, ())
+        known = self._alike(route)
         for earlier in known:
             if earlier.key == route.key and earlier.row < 0:
                 route.forwarded = earlier.forwarded
                 self._without_rules.pop(earlier, None)
         others = [each for each in known if each.key != route.key][-MOST_ROUTERS:]
-        self._by_addresses[name] = (*others, route)
+        self._keep(route, [*others, route])
         # Two flows to one MAC are the same leg, before and after a change of route.
         return [each for each in others if each.stations[0] != route.stations[0]]
 
@@ -99,8 +111,8 @@ class Legs:
         self._matrix.drop_if_empty(was)
 
 
-def _addresses(route: Route) -> object:
-    return route.ends.src, route.ends.dst, route.transport
+def _source(route: Route) -> object:
+    return route.ends.src if route.transport is None else (route.ends.src, route.transport)
 
 
 def _may_be_legs(one: Route, other: Route) -> bool:

@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
 
 from ryu_flowsampler.base.faults import FaultCounters
-from ryu_flowsampler.estimate.totals import Ending
-from ryu_flowsampler.model.flows import Counts
+from ryu_flowsampler.estimate.totals import Ending, no_finals
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -23,18 +21,23 @@ from ryu_flowsampler.sources.tracker import Tracker
 DRAIN_SECONDS, NOTICE_SECONDS = 1.2, 2.0
 
 
-@dataclass
 class _Ended:
-    """A flow that has ended, and what is known of the removal of its rules."""
+    """A flow that has ended, and what is known of the removal of its rules.
 
-    route: Route
-    due: float
-    quiet: bool
-    finals: dict[int, Counts] = field(default_factory=dict)
-    # Positions whose rule is known to be gone, and those told to delete it.
-    gone: set[int] = field(default_factory=set)
-    deleted: set[int] = field(default_factory=set)
-    drained: bool = False
+    A whole network's flows can end at once, so this is kept small.
+    """
+
+    __slots__ = ("deleted", "drained", "due", "finals", "gone", "quiet", "route")
+
+    def __init__(self, route: Route, due: float, quiet: bool) -> None:
+        self.route, self.due, self.quiet, self.drained = route, due, quiet, False
+        self.finals = no_finals(len(route.path))
+        # A bit for each position whose rule is known to be gone, and for each told to delete it.
+        self.gone = self.deleted = 0
+
+    def remaining(self) -> list[int]:
+        """Return the positions whose rules may still be there."""
+        return [at for at in range(len(self.route.path)) if not self.gone >> at & 1]
 
 
 class Retiring:
@@ -67,11 +70,12 @@ class Retiring:
         ended = self._ended.get(key, {}).get(generation)
         if ended is not None and switch in ended.route.path:
             route, position = ended.route, ended.route.path.index(switch)
-            ended.gone.add(position)
-            if position not in ended.finals and min(entry.bytes, entry.packets) != wire.ALL_ONES:
-                ended.finals[position] = entry.bytes, entry.packets
+            ended.gone |= 1 << position
+            finals, counted = ended.finals, min(entry.bytes, entry.packets) != wire.ALL_ONES
+            if counted and math.isnan(finals[2 * position]):
+                finals[2 * position], finals[2 * position + 1] = entry.bytes, entry.packets
                 self._tracker.rule_ended(route, position, entry.duration, now)
-            if len(ended.gone) == len(route.path):
+            if ended.gone + 1 == 1 << len(route.path):
                 ended.drained, ended.due = True, now
             # The rule may have expired just before we added it again with another cookie.
             changed = route.changed_at > route.installed_at
@@ -96,9 +100,8 @@ class Retiring:
 
     def tick(self, now: float) -> None:
         done = []
-        for ended in (each for of_key in self._ended.values() for each in of_key.values()):
-            if ended.due > now:
-                continue
+        due = [e for of_key in self._ended.values() for e in of_key.values() if e.due <= now]
+        for ended in due:
             route = ended.route
             if not ended.drained:
                 ended.drained, ended.due = True, now + NOTICE_SECONDS + route.delay
@@ -106,14 +109,18 @@ class Retiring:
             elif route.frozen is not None and route.egress.switch.channel is None:
                 # Only the switch itself can say whether it went on delivering.
                 ended.due = math.inf
-            elif all(route.is_in_place(route.path[at]) for at in ended.deleted - ended.gone):
+            elif all(
+                route.is_in_place(route.path[at])
+                for at in ended.remaining()
+                if ended.deleted >> at & 1
+            ):
                 done.append(ended)
         self._settle(done, now)
 
     def _delete(self, ended: _Ended, positions: range) -> None:
         for position in positions:
-            if position not in ended.gone and position not in ended.deleted:
-                ended.deleted.add(position)
+            if not (ended.gone | ended.deleted) >> position & 1:
+                ended.deleted |= 1 << position
                 self._installer.delete(ended.route, ended.route.path[position])
 
     def _settle(self, ended_flows: list[_Ended], now: float) -> None:
@@ -125,8 +132,8 @@ class Retiring:
                 del self._ended[route.key]
             for switch, cookie in self._installer.cookies_of(route).items():
                 self._installer.release(switch, cookie)
-            self._faults.add("missing_rule", now, count=len(route.path) - len(ended.gone))
+            self._faults.add("missing_rule", now, count=len(ended.remaining()))
             if route.frozen is not None:
                 self._tracker.stop(route, route.frozen)
-            endings.append(Ending(route, {} if route.frozen else ended.finals, ended.quiet))
+            endings.append(Ending(route, None if route.frozen else ended.finals, ended.quiet))
         self._tracker.settle(endings, now)

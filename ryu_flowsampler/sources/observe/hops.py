@@ -117,7 +117,7 @@ class Hops:
         if known:
             last_rule.base = tuple(base.tolist())
         self._tracker.stop(flow, tuple(total.tolist()))
-        self._ended.append(Ending(flow, {}, False))
+        self._ended.append(Ending(flow, None, False))
 
     def settle(self, now: float) -> None:
         """Let go of the flows that have ended. That is far faster for many at once."""
