@@ -7,9 +7,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from fake_switch.profile import PROFILES
 from ryu_flowsampler.runtime import readers
 from tests.support.model_network import line
-from tests.support.world import World
+from tests.support.world import TICK, World
 
 
 def test_a_switch_is_not_silent_while_its_socket_waits_to_be_read():
@@ -55,3 +56,30 @@ def test_a_long_snapshot_waits_for_an_epoch_that_it_would_make_late(
         clock.sleep(2)
     with lock:
         assert (clock.now > monitor.epoch_due) == waits
+
+
+def start_many(world):
+    for port in range(664):
+        world.stream(1, 3, 1, port=port)
+    return [each.flow_mods for each in world.switches.values()]
+
+
+@pytest.mark.parametrize("seconds_between_ticks", [2.5, 4])
+def test_a_rule_is_not_missing_by_a_reply_that_has_waited(seconds_between_ticks):
+    world = World(line(3), profile=PROFILES["slow-installs"], flow_key="5-tuple", idle_timeout=60)
+    before = start_many(world)
+    for _ in range(8):
+        for _ in range(round(seconds_between_ticks / TICK)):
+            world.advance(TICK)
+            world.exchange()
+        world.run(TICK)
+    assert [each.flow_mods - b for each, b in zip(world.switches.values(), before)] == [664] * 3
+
+
+def test_a_switch_is_not_called_slow_while_its_barriers_replies_wait():
+    world = World(line(3), flow_key="5-tuple", idle_timeout=60)
+    network, world.control_delay = world.monitor.network, 0.3
+    start_many(world)
+    world.run(10, lambda: setattr(network, "read_until", world.now - 0.3))
+    assert world.views.status()["flows"] == 664
+    assert not any(each.quirks for each in network.switches.values())

@@ -9,6 +9,7 @@ from ryu_flowsampler.base.faults import LOG, FaultCounters
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.installs import IN_FLIGHT
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Channel, Switch
 from ryu_flowsampler.model.timing import LeastTime
@@ -36,6 +37,7 @@ class Connections:
         self._barriers: dict[Switch, tuple[int, int, float]] = {}
         # Connections that claim a dpid in use: since when, and whether that has been logged.
         self._duplicates: dict[Channel, tuple[float, bool]] = {}
+        self._lagged_at = -math.inf
 
     def connect(self, channel: Channel, dpid: int, now: float) -> None:
         channel.dpid, switch = dpid, self._network.switch(dpid)
@@ -110,6 +112,9 @@ class Connections:
                 switch.ports[state.number].speed = state.speed
 
     def tick(self, now: float) -> None:
+        # While replies wait this long for us, any switch would seem to install slowly.
+        if now - self._network.read_until > IN_FLIGHT / SLOW_INSTALLS:
+            self._lagged_at = now
         for channel in list(self._duplicates):
             if channel in self._duplicates:
                 self._resolve_duplicate(channel, now)
@@ -144,9 +149,9 @@ class Connections:
         self._barriers[switch] = installs.barrier, installs.confirmed, now
         if last and last[0] == installs.barrier:
             self._barriers[switch] = last
-            if now - last[2] > BARRIER_SECONDS:
+            if min(now, self._network.read_until) - last[2] > BARRIER_SECONDS:
                 installs.barrier_answered()
-        elif last and installs.waiting:
+        elif last and installs.waiting and self._lagged_at < last[2]:
             rate = (installs.confirmed - last[1]) / (now - last[2])
             if rate < SLOW_INSTALLS:
                 switch.found("slow_installs", f"installs only about {rate:.0f} rules a second")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.model.flows import NO_LINK, PACKETS, HopTable
 from ryu_flowsampler.model.network import NetworkListener
@@ -105,7 +105,8 @@ class LinkLoss(Table, NetworkListener):
         if self._lossy_for != (now_for := (hops.version, lossy.tobytes())):
             flow = hops.flow[: hops.size]
             self._lossy_for, self._lossy = now_for, np.zeros(flow.max() + 1, bool)
-            self._lossy[flow[lossy.take(hops.link[: hops.size])]] = True
+            for piece in pieces(hops.size, 1 << 16):
+                self._lossy[hops.flow[piece][lossy.take(hops.link[piece])]] = True
         return self._lossy
 
     def along(self, factors: Floats, hop: Ints, last: Ints) -> Floats:

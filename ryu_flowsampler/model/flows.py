@@ -8,12 +8,14 @@ BYTES and packets in layer PACKETS.
 from __future__ import annotations
 
 import math
+from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, spans
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.model.switches import Switch
 
@@ -129,19 +131,31 @@ class HopTable(Table):
         super().__init__()
         self.add_column("count", 0.0, float, depth=2)
         self.add_column("delivered", 0.0, float, depth=2)
-        self._by_switch, self._counted = np.zeros(0, np.int64), -1
+        # The hops at each switch, and the switches of new hops that have yet to be added to that.
+        self._by_switch, self._uncounted = np.zeros(0, np.int64), array("q")
 
     def set_cookie(self, row: int, cookie: int) -> None:
         self.cookie[row] = cookie
         self.version += 1
 
+    def set_switches(self, rows: slice, switches: list[int]) -> None:
+        self.switch[rows] = switches
+        self._uncounted.extend(switches)
+
+    def blank(self, rows: int | slice | Ints) -> None:
+        np.subtract.at(self._counts(), self.switch[rows], 1)
+        super().blank(rows)
+
     def count_by_switch(self, switches: int) -> Ints:
-        if self._counted != self.version:
-            self._by_switch, self._counted = (
-                np.bincount(self.switch[: self.size] + 1)[1:],
-                self.version,
-            )
-        return np.pad(self._by_switch, (0, max(switches - len(self._by_switch), 0)))
+        counts = self._counts()
+        return np.pad(counts, (0, max(switches - len(counts), 0)))
+
+    def _counts(self) -> Ints:
+        if self._uncounted:
+            counts = np.bincount(self._uncounted, minlength=len(self._by_switch))
+            counts[: len(self._by_switch)] += self._by_switch
+            self._by_switch, self._uncounted = counts, array("q")
+        return self._by_switch
 
 
 class FlowTable(Table):
@@ -203,6 +217,7 @@ class FlowTable(Table):
         super().__init__()
         self.hops = HopTable()
         self.objects: dict[int, Flow] = {}
+        self._paths: Shared[tuple[Switch, ...]] = Shared(self.objects)
         for name in ("total", "pace", "inherited", "confirmed"):
             self.add_column(name, 0.0, float, depth=2)
         self.add_column("log_time", -math.inf, float, log_depth)
@@ -217,8 +232,9 @@ class FlowTable(Table):
         """Give the flow new hop rows, for rules that start counting now."""
         table, first = self.hops, self.hops.take(len(hops))
         rows = slice(first, first + len(hops))
-        flow.path, table.cookie[rows], table.link[rows] = zip(*hops)
-        table.switch[rows] = [switch.index for switch in flow.path]
+        path, table.cookie[rows], table.link[rows] = zip(*hops)
+        flow.path = self._paths(path)
+        table.set_switches(rows, [switch.index for switch in flow.path])
         table.flow[rows] = flow.row
         table.time[rows] = table.born[rows] = table.gap_time[rows] = now
         self.first[flow.row], self.length[flow.row] = first, len(hops)

@@ -145,8 +145,8 @@ class Monitor:
         self._reads.tick(now, epoch_begins)
         missing = self._reads.take_missing()
         for source in self.sources:
-            for flow, switch in missing:
-                source.rule_missing(flow, switch, now)
+            for flow, switch, asked in missing:
+                source.rule_missing(flow, switch, asked, now)
             source.tick(now)
         if epoch_begins:
             self._run_epoch(now)

@@ -97,6 +97,7 @@ class CookieBatch(Batch):
 
         closed = self._close(request[awaited & replies.last])
         missing = self._unchanged(np.flatnonzero(closed.take(self._request) & ~self._found))
+        missing = missing[~np.isin(self._switch[missing], self._behind)]
         read = self._unchanged(read)
         return awaited, self._hop.take(read), entry.take(read), self._hop[missing]
 

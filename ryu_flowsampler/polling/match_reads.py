@@ -70,5 +70,5 @@ class MatchReads:
                 if entry := by_rule.get((int(flows.hops.cookie[hop]), key)):
                     found.append((hop, entry))
                 else:
-                    self._reads.missing.append((flow, switch))
+                    self._reads.missing.append((flow, switch, asked))
         self._reads.record(found, asked, now)

@@ -55,7 +55,7 @@ class Reads(NetworkListener):
         self._hops, self._timeout = flows.hops, TIMEOUT * max(epoch, 1)
         self.replies = stats.ReplyBuffer()
         self.ignoring_cookies: set[Switch] = set()
-        self.missing: list[tuple[Flow, Switch]] = []
+        self.missing: list[tuple[Flow, Switch, float]] = []
         self._batches: deque[Batch] = deque()
         self._serial = 0
         self._gathering_since: float | None = None
@@ -163,10 +163,12 @@ class Reads(NetworkListener):
                 return
         self._faults.add("stray_reply", now)
 
-    def take_missing(self) -> list[tuple[Flow, Switch]]:
-        """Return the flows whose rule a read has not found, each with the switch."""
+    def take_missing(self) -> list[tuple[Flow, Switch, float]]:
+        """Return the flows whose rule a read has not found, with its switch and its time."""
         missing, self.missing, flows = self.missing, [], self._flows.objects
-        return [(f, switch) for f, switch in missing if flows.get(f.row) is f and switch in f.path]
+        return [
+            (f, at, asked) for f, at, asked in missing if flows.get(f.row) is f and at in f.path
+        ]
 
     def tick(self, now: float, epoch_begins: bool) -> None:
         if epoch_begins:
@@ -219,6 +221,7 @@ class Reads(NetworkListener):
             (
                 self._flows.objects[self._hops.flow[row]],
                 self._network.by_index[self._hops.switch[row]],
+                batch.asked,
             )
             for row in missing.tolist()
         ]

@@ -53,7 +53,7 @@ class Sampler(NetworkListener):
         # For each flow's row, the switches at which it is not to be read, and until when.
         self._excluded: dict[int, dict[Switch, float]] = {}
         self._refreshed = 0
-        self._shared: Shared[tuple[float, ...]] = Shared(1024)
+        self._shared: Shared[tuple[float, ...]] = Shared()
         network.subscribe(self)
 
     def set_devices(self, devices: Mapping[int, Device]) -> None:

@@ -22,8 +22,8 @@ class FlowSource(NetworkListener):
     def picked(self, hop: Ints, now: float) -> None:
         """These hops are about to be read."""
 
-    def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
-        """A read has found no rule."""
+    def rule_missing(self, flow: Flow, switch: Switch, asked: float, now: float) -> None:
+        """A read that was sent at `asked` has found no rule."""
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
         """A switch has refused a flow-mod of ours."""

@@ -74,7 +74,8 @@ class Forwarder(FlowSource):
         # Without a `max_age`, every flow has rules, and is read in every epoch.
         self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
         self._refused: OrderedDict[bytes, float] = OrderedDict()
-        self._sizes: Shared[int] = Shared(4096)
+        self._sizes: Shared[int] = Shared()
+        self._links: Shared[tuple[Link, ...]] = Shared(tracker.flows.objects)
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
@@ -191,7 +192,7 @@ class Forwarder(FlowSource):
         if links is None:
             return None
         route = self._new_route(packet, port, egress, now)
-        route.links, route.first_size = tuple(links), self._sizes(size)
+        route.links, route.first_size = self._links(tuple(links)), self._sizes(size)
         if egress is port:
             route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
         if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):
@@ -291,12 +292,11 @@ class Forwarder(FlowSource):
     def picked(self, hop: Ints, now: float) -> None:
         self._regrouping.picked(hop, now)
 
-    def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
+    def rule_missing(self, flow: Flow, switch: Switch, asked: float, now: float) -> None:
         route = cast(Route, flow)
-        settled = (
-            not route.is_fresh(now) and now - route.changed_at >= INSTALL_SECONDS + route.delay
-        )
-        if settled and route.is_in_place(switch):
+        # The reply shows the table as it was when we asked, however long it has waited since.
+        steady = asked - route.changed_at >= INSTALL_SECONDS + route.delay
+        if steady and not route.is_fresh(asked) and route.is_in_place(switch):
             self._network.doubt_table(switch, now)
             self._routes.retire(route, now, idle=True)
 

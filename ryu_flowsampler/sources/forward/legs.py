@@ -26,7 +26,7 @@ class Legs:
         self._tracker, self._matrix = tracker, tracker.matrix
         # By destination, and then by source. Nearly every pair has one flow, which needs no tuple.
         self._known: dict[str, dict[object, Route | tuple[Route, ...]]] = {}
-        self._shared: Shared[tuple[int, int]] = Shared(4096)
+        self._shared: Shared[tuple[int, int]] = Shared()
         self._without_rules: OrderedDict[Route, float] = OrderedDict()
 
     def join(self, route: Route, now: float) -> list[Route]:

@@ -19,6 +19,8 @@ from ryu_flowsampler.sources.forward.route import Route
 from ryu_flowsampler.sources.tracker import Tracker
 
 DRAIN_SECONDS, NOTICE_SECONDS = 1.2, 2.0
+# The more flows have ended, the more rarely they are gone through, so that their notices get read.
+LOOK_SECONDS_A_FLOW = 1e-5
 
 
 class _Ended:
@@ -47,6 +49,7 @@ class Retiring:
         self._tracker, self._installer, self._faults = tracker, installer, faults
         # By key, and then by generation.
         self._ended: dict[bytes, dict[int, _Ended]] = {}
+        self._looked_at = -math.inf
 
     def generations(self, key: bytes) -> Collection[int]:
         """Return the generations of a flow that may still have rules."""
@@ -99,7 +102,9 @@ class Retiring:
         self._settle([self._ended[route.key][route.generation]], now)
 
     def tick(self, now: float) -> None:
-        done = []
+        if now - self._looked_at < LOOK_SECONDS_A_FLOW * len(self._ended):
+            return
+        self._looked_at, done = now, []
         due = [e for of_key in self._ended.values() for e in of_key.values() if e.due <= now]
         for ended in due:
             route = ended.route

@@ -136,7 +136,7 @@ class Observer(FlowSource):
             self._forwarded.packet_in(port, packet, header, len(frame), now)
         self._table_reads.hurry(port.switch)
 
-    def rule_missing(self, flow: Flow, switch: Switch, now: float) -> None:
+    def rule_missing(self, flow: Flow, switch: Switch, asked: float, now: float) -> None:
         self._table_reads.doubt(cast(Observed, flow).rules[flow.path.index(switch)])
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
