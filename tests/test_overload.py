@@ -83,3 +83,22 @@ def test_a_switch_is_not_called_slow_while_its_barriers_replies_wait():
     world.run(10, lambda: setattr(network, "read_until", world.now - 0.3))
     assert world.views.status()["flows"] == 664
     assert not any(each.quirks for each in network.switches.values())
+
+
+def test_a_removal_notice_that_has_waited_does_not_make_its_rule_seem_added_again():
+    world = World(line(3))
+    stream = world.stream(1, 3, 50)
+    world.run(8)
+    stream.rate, world.control_delay, broken = 0, 3, []
+    for channel in world.channels.values():
+        channel.waited = 3
+    hops, ended = world.monitor.flows.hops, world.monitor.tracker.rule_ended
+
+    def rule_ended(*arguments):
+        ended(*arguments)
+        broken.append(hops.broken.any())
+
+    world.monitor.tracker.rule_ended = rule_ended
+    world.run(20)
+    assert broken == [False] * 3
+    world.assert_final_totals()

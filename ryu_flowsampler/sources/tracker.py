@@ -97,8 +97,13 @@ class Tracker:
         table, hop = self.flows.hops, int(self.flows.first[flow.row]) + position
         # A flow-mod of ours may have crossed the notice. A later reading is then of a new rule.
         table.asked[hop] = math.inf
-        late = now - duration - table.born[hop]
-        if late > 2 + flow.path[position].delay and table.reads[hop] and not table.added_again[hop]:
+        switch = flow.path[position]
+        sent = now - switch.delay - (switch.channel.waited if switch.channel else 0)
+        if (
+            sent - duration - table.born[hop] > 2
+            and table.reads[hop]
+            and not table.added_again[hop]
+        ):
             table.broken[hop] = True
 
     def rules_changed(self, flow: Flow) -> None:

@@ -132,6 +132,7 @@ class Tracer(MirrorListener):
 
     def run(self, now: float, most: float = TRACES_A_TICK) -> None:
         traced: set[Rule] = set()
+        had_work = bool(self._dirty)
         while self._dirty and most > 0:
             rule, orphaned = self._dirty.popitem(last=self._newest_first)
             if trace := self._retrace(rule, orphaned, now):
@@ -145,7 +146,7 @@ class Tracer(MirrorListener):
             if (rule := self._orphans.popleft()) in self._dirty:
                 self._retrace(rule, self._dirty.pop(rule), now)
         self._behind = len(self._dirty) > (TRACES_A_TICK if self._behind else BACKLOG)
-        if traced and not self._dirty:
+        if had_work and not self._dirty:
             self._dirty = OrderedDict()  # An empty one keeps the memory that it once needed.
 
     def is_covered(self, rule: Rule) -> bool:
