@@ -134,8 +134,11 @@ class IndexTurns:
         for pick in picked.tolist():
             if zero_at[pick] > opened:
                 turn = slot - before_first
-                if zero_at[pick := second[turn]] > opened and zero_at[pick := third[turn]] > opened:
-                    pick = self._scan(paths[turn], slot)
+                pick = second[turn]
+                if zero_at[pick] > opened:
+                    pick = third[turn]
+                    if zero_at[pick] > opened:
+                        pick = self._scan(paths[turn], slot)
                 picks[turn] = pick
                 if pick == DEFERRED:
                     # It takes no slot, so the later rankings are off by one.
