@@ -45,6 +45,8 @@ class Burst:
     counted: Counts | None = None
     # The rule's duration at that reading.
     counted_after: float = 0.0
+    # After a second reading: the first one's packets and duration, and the pace between the two.
+    first: tuple[float, float, float] | None = None
 
     def read(self, counts: Counts, duration: float) -> None:
         """Take a reading of its rule. A second one shows what the rule has really forwarded."""
@@ -52,8 +54,9 @@ class Burst:
         if self.counted is None or span <= SETTLE_SECONDS:
             self.counted, self.counted_after = counts, duration
             return
-        # A burst is credited whole or not at all, and the first reading may have lagged.
         pace = (counts[PACKETS] - self.counted[PACKETS]) / span
+        self.first = self.counted[PACKETS], self.counted_after, pace
+        # A burst is mostly credited whole or not at all, and the first reading may have lagged.
         if pace and self.counted[PACKETS] - pace * (self.counted_after - 0.35) < self.packets / 2:
             self.counted = 0, 0
         self.counted_after = math.inf
@@ -176,6 +179,8 @@ def _credited_elsewhere(shortfall: Counts, recent: list[int], bursts: list[Burst
 def _share(bursts: list[Burst], packets: float) -> list[Floats]:
     sizes = np.array([each.packets for each in bursts])
     taken, packets = sizes * min(packets, 0) / sizes.sum(), max(packets, 0)
+    if packets and (by_pace := _by_pace(bursts, packets)) is not None:
+        taken, packets = by_pace, 0
     for claims in np.array([each.claims() for each in bursts], float).T:
         granted = claims * min(packets / max(claims.sum(), 1), 1)
         taken, packets = taken + granted, packets - granted.sum()
@@ -187,3 +192,17 @@ def _share(bursts: list[Burst], packets: float) -> list[Floats]:
         else np.array([count * each.size / each.packets, count])
         for each, count in zip(bursts, taken.tolist())
     ]
+
+
+def _by_pace(bursts: list[Burst], packets: float) -> Floats | None:
+    """Return what each rule had counted beyond its own pace, if that can add up to `packets`.
+
+    One switch's counters all lag alike, so the sum shows by how much.
+    """
+    if any(each.first is None for each in bursts):
+        return None
+    counted, duration, pace = np.array([each.first for each in bursts], float).T
+    forwarding = np.maximum(duration - np.linspace(0, duration.max(), 200)[:, None], 0)
+    credited = np.clip(counted - pace * forwarding, 0, [each.packets for each in bursts])
+    best = credited[abs(credited.sum(axis=1) - packets).argmin()]
+    return best if abs(best.sum() - packets) < 1 else None
