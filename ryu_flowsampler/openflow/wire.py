@@ -132,8 +132,8 @@ def in_table(flow_mod: bytes, table: int) -> bytes:
     return flow_mod[:24] + bytes([table]) + flow_mod[25:] if table else flow_mod
 
 
-def delete_rules(cookie: int, mask: int = ALL_ONES) -> bytes:
-    return _flow_mod(DELETE, cookie, mask, 0, 0, 0, EMPTY_MATCH)
+def delete_rules(cookie: int, mask: int = ALL_ONES, match: bytes = EMPTY_MATCH) -> bytes:
+    return _flow_mod(DELETE, cookie, mask, 0, 0, 0, match)
 
 
 def delete_rule(

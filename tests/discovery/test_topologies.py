@@ -72,6 +72,21 @@ def test_a_multicast_stream_crosses_a_segment_once(kind, sender):
     assert world.metric("packet_ins_total") == before
 
 
+@pytest.mark.parametrize("phase", range(5))
+def test_a_new_stream_leaves_other_flows_overheard_frames_dropped(phase):
+    world = apart([1, 2, 3], step=0.5)
+    Segment(world, [1, 2, 3], kind="hub")
+    world.run(1)
+    world.stream(1, 3, 20)
+    world.run(3 + phase / 10)
+    host = world.hosts[2]
+    frame = udp(host.mac, bytes.fromhex("01005e010101"), host.ip, "239.1.1.1")
+    world.run(3, lambda: host.send(frame))
+    world.streams.clear()
+    world.run(10)
+    assert [row["packets"] for row in world.rows("matrix", dst="239.1.1.1")] == [60]
+
+
 def test_a_host_shows_that_a_link_is_a_hub():
     world = apart([1, 2])
     world.add_host(9, 1)

@@ -8,7 +8,7 @@ import pytest
 from mininet_topos import graphs, streams
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import eventually, wait_for
-from tests.support.labs import assert_final_totals, wait_for_arrivals
+from tests.support.labs import assert_final_totals, pair, wait_for_arrivals
 
 pytestmark = pytest.mark.lab
 
@@ -17,12 +17,16 @@ def wait_for_links(controller, count, seconds=20):
     wait_for(lambda: controller.get("/api/v1/status")["links"] == count, f"{count} links", seconds)
 
 
-def assert_delivered_once(lab, controller, some, packets=150):
+def assert_delivered_once(lab, controller, some, packets=150, one_switch=()):
     traffic = lab.traffic(some)
     wait_for_arrivals(traffic, packets)
     received = traffic.stop()
     assert received == traffic.sent()
-    assert_final_totals(controller, received)
+    assert_final_totals(controller, {k: v for k, v in received.items() if k not in one_switch})
+    # Where flows of one switch start together, Open vSwitch's counters do not show which of them
+    # was credited with the controller's packets (docs/estimates.md). That is a few packets however
+    # long they last, so 1% of a short flow is the wrong bound for it.
+    assert_final_totals(controller, {key: received[key] for key in one_switch}, doubt=5)
     return traffic
 
 
@@ -41,8 +45,9 @@ def test_switches_and_a_host_on_one_segment(make_lab, kind, members):
         Stream(*ends, 100) for ends in (("h1", last), (last, "h1"), ("h1b", "h2"), ("h2", "h1b"))
     ]
     some.append(Stream("h2", "h1", 100, group="239.1.1.1", listeners=("h1b",)))
-    traffic = assert_delivered_once(lab, controller, some, 250)
     group = "10.0.0.2", "239.1.1.1"
+    at_s2 = group, pair(lab, "h1b", "h2"), pair(lab, "h2", "h1b")
+    traffic = assert_delivered_once(lab, controller, some, 250, at_s2)
     assert traffic.heard_by("h1b")[group] == traffic.sent()[group]
     assert controller.metric("packet_ins_total") < 200
 

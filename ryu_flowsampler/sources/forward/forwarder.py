@@ -265,7 +265,7 @@ class Forwarder(FlowSource):
             return None
         self._trees.plant(route, now)
         self._misses.add(route, port.switch, size, count, now)
-        self._segments.review()
+        self._segments.review_stream(route.key)
         return route
 
     def flow_removed(self, switch: Switch, entry: Entry, reason: int, now: float) -> None:

@@ -47,6 +47,17 @@ class Segments(NetworkListener):
         self._dropping.clear()
         self._recent.clear()
 
+    def review_stream(self, key: bytes) -> None:
+        """Do that for one stream alone.
+
+        Open vSwitch credits a deleted rule's last packets to the table-miss rule. Those of other
+        flows would hide the packets that this stream's new rule is wrongly credited with.
+        """
+        for switch in self._dropping:
+            match = rule_match(key, None)
+            switch.installs.issue(wire.delete_rules(standing.OVERHEARD_COOKIE, match=match))
+        self._recent = {each for each in self._recent if each[1] != key}
+
     def tick(self, now: float) -> None:
         if now - self._recent_since >= AGAIN_SECONDS:
             self._recent_since = now
