@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -64,9 +65,11 @@ def start_many(world):
     return [each.flow_mods for each in world.switches.values()]
 
 
+@pytest.mark.parametrize("ignores_cookies", [False, True])
 @pytest.mark.parametrize("seconds_between_ticks", [2.5, 4])
-def test_a_rule_is_not_missing_by_a_reply_that_has_waited(seconds_between_ticks):
-    world = World(line(3), profile=PROFILES["slow-installs"], flow_key="5-tuple", idle_timeout=60)
+def test_a_rule_is_not_missing_by_a_reply_that_has_waited(seconds_between_ticks, ignores_cookies):
+    profile = replace(PROFILES["slow-installs"], ignores_cookies=ignores_cookies)
+    world = World(line(3), profile=profile, flow_key="5-tuple", idle_timeout=60)
     before = start_many(world)
     for _ in range(8):
         for _ in range(round(seconds_between_ticks / TICK)):

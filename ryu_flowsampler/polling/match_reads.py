@@ -35,27 +35,30 @@ class MatchReads:
             ]
             if not wanted:
                 continue
+            take = partial(self._take, switch, bool(switch.installs.waiting), now)
             rules = hops.count_by_switch(switch.index + 1)[switch.index]
             most = 2 * len(wanted) > rules and self._sampler.budget(switch) is None
             if most or "ignores_matches" in switch.quirks:
-                then = partial(self._take, switch, wanted, False, now)
+                then = partial(take, wanted, False)
                 self._reads.query(switch, wire.flow_stats_query(), then, now, extra=not len(own))
                 continue
             for number, (hop, flow) in enumerate(wanted):
                 query = wire.flow_stats_query(match=flow.match_at(switch))
-                then = partial(self._take, switch, [(hop, flow)], True, now)
+                then = partial(take, [(hop, flow)], True)
                 self._reads.query(switch, query, then, now, extra=number >= len(own))
         return planned, audits
 
     def _take(
         self,
         switch: Switch,
+        behind: bool,
+        asked: float,
         wanted: list[tuple[int, Flow]],
         by_match: bool,
-        asked: float,
         entries: list[Entry] | None,
         now: float,
     ) -> None:
+        """Use a reply. If the switch was `behind`, the request overtook flow-mods that waited."""
         if entries is None:
             return
         if by_match and any(not each.fields for each in entries):
@@ -69,6 +72,6 @@ class MatchReads:
                 key = match.without_in_port(match.cut(flow.match_at(switch), 0)[0])
                 if entry := by_rule.get((int(flows.hops.cookie[hop]), key)):
                     found.append((hop, entry))
-                else:
+                elif not behind:
                     self._reads.missing.append((flow, switch, asked))
         self._reads.record(found, asked, now)
