@@ -48,6 +48,11 @@ def one_flow(make_lab, tmp_path):
             own, extra, passed = (new - old for new, old in zip(after, before))
             reads = log.switches()
             assert len(reads) == own + extra
+            # A switch whose counters once look stale has its probe rule read three times. That is
+            # no audit, and does not grow with the policy's reads, so it has a bound of its own.
+            trials = collections.Counter(log.switches(having="dl_type=0x88cc"))
+            assert max(trials.values(), default=0) <= 2 * 3
+            extra -= sum(trials.values())
             return SimpleNamespace(
                 reads=reads, own=own, extra=extra, epochs=passed, log=controller.log
             )

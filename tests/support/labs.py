@@ -81,7 +81,7 @@ def flow_of(controller, key):
 class ReadLog:
     """The flow statistics requests that the switches themselves see, from `ovs-ofctl snoop`."""
 
-    _REQUEST = re.compile(r"^(\S+ \S+): OFPST_FLOW request", re.MULTILINE)
+    _REQUEST = re.compile(r"^(\S+ \S+): OFPST_FLOW request(.*)", re.MULTILINE)
 
     def __init__(self, lab, folder):
         self._files = {switch: folder / f"s{switch}.snoop" for switch in lab.graph}
@@ -98,11 +98,12 @@ class ReadLog:
                 lab.popen(command, stdout=file, stderr=file)
             wait_for(control.exists, "ovs-ofctl to connect", interval=0.02)
 
-    def switches(self):
-        """The switch of each request so far, in order."""
+    def switches(self, having=""):
+        """The switch of each request so far whose match has this text, in order."""
         found = [
             (stamp, switch)
             for switch, path in self._files.items()
-            for stamp in self._REQUEST.findall(path.read_text())
+            for stamp, match in self._REQUEST.findall(path.read_text())
+            if having in match
         ]
         return [switch for _, switch in sorted(found)]
