@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints, layers_at
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, layers_at
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import BYTES, FlowTable
 
@@ -76,10 +76,10 @@ def byte_rates(
         slope = (time * layers_at(flows.log_total, rows[fit])).sum(axis=0)
         wide = spread > (window[fit] / 4) ** 2
         rates[fit[wide]] = np.maximum(slope[wide] / spread[wide], 0)
-    return np.where(drifts, rates, _steadied(flows, rows, rates, window))
+    return _steadied(flows, rows, rates, window, drifts)
 
 
-def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats) -> Floats:
+def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats, drifts: Flags) -> Floats:
     """Lean towards the mean over a longer time, where a step of the counters explains the gap."""
     times = layers_at(flows.past_time, rows)
     then, total = times[0], flows.past_total[0].take(rows)
@@ -89,7 +89,14 @@ def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats) -> Fl
     seconds = flows.time.take(rows) - then
     longer = (flows.total[BYTES].take(rows) - total) / np.maximum(seconds, 1e-9)
     steady = (seconds > 0.7 * window) & (abs(longer - rates) < STEP_SHARE * rates)
-    return np.where(steady, np.clip(longer, (1 - LEAN) * rates, (1 + LEAN) * rates), rates)
+    most = LEAN * rates
+    if len(at := np.flatnonzero(drifts)):
+        # The longer mean may be from before the loss changed, so it may only undo as much as the
+        # flow's own readings have been seen to stray.
+        size, packets = flows.total[:, rows[at]]
+        strays = np.nan_to_num(flows.usual_surprise[rows[at]]) * size / np.maximum(packets, 1)
+        most[at] = np.minimum(most[at], strays / window[at])
+    return np.where(steady, np.clip(longer, rates - most, rates + most), rates)
 
 
 def _worth(
@@ -105,6 +112,8 @@ def _worth(
     hops = flows.hops
     steady = ~(hops.surprise[hop] > UNEXPLAINED / 2 * hops.pace[hop] * hops.span[hop])
     steady |= hops.surprise[last] <= UNEXPLAINED * hops.pace[last] * hops.span[last]
-    above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * hops.pace[last]
+    # A step of the counters can hide much of a short interval, as the flow's usual surprise shows.
+    hidden = np.nan_to_num(flows.usual_surprise[hops.flow[hop]]) / np.maximum(hops.span[last], 1e-3)
+    above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * (hops.pace[last] + hidden)
     worth[steady & above & (hops.time[last] > since)] = 0
     return np.maximum(worth, 1e-6)

@@ -62,6 +62,20 @@ def test_a_long_path_makes_no_spike_while_its_links_loss_is_still_unsure(seed):
         assert world.rate(1, 6) == pytest.approx(60_000 * 0.6 * 0.5, rel=0.2)
 
 
+@pytest.mark.parametrize("seed", [0, 15, 35, 59])
+def test_a_step_of_the_last_hops_counters_is_not_taken_for_a_new_loss(seed):
+    """With these seeds the last hop is read twice within a second, and shows one step of two."""
+    world = World(line(4), seed=seed, step=0.5, policy="uniform")
+    world.wires[1, 2].loss, world.wires[2, 3].loss = 0.3, 0.2
+    world.stream(1, 4, 600)
+    world.stream(2, 4, 500)
+    world.run(18)
+    for _ in range(25):
+        world.run(1)
+        rates = world.rate(1, 4), world.rate(2, 4)
+        assert rates == pytest.approx((120_000 * 0.7 * 0.8, 100_000 * 0.8), rel=0.08)
+
+
 def test_loss_that_ends_is_no_longer_reported():
     world = World(line(4))
     world.wires[2, 3].loss = 0.4
