@@ -94,7 +94,7 @@ def _steadied(flows: FlowTable, rows: Ints, rates: Floats, window: Floats, drift
         # The longer mean may be from before the loss changed, so it may only undo as much as the
         # flow's own readings have been seen to stray.
         size, packets = flows.total[:, rows[at]]
-        strays = np.nan_to_num(flows.usual_surprise[rows[at]]) * size / np.maximum(packets, 1)
+        strays = _usual_surprise(flows, rows[at]) * size / np.maximum(packets, 1)
         most[at] = np.minimum(most[at], strays / window[at])
     return np.where(steady, np.clip(longer, rates - most, rates + most), rates)
 
@@ -113,7 +113,12 @@ def _worth(
     steady = ~(hops.surprise[hop] > UNEXPLAINED / 2 * hops.pace[hop] * hops.span[hop])
     steady |= hops.surprise[last] <= UNEXPLAINED * hops.pace[last] * hops.span[last]
     # A step of the counters can hide much of a short interval, as the flow's usual surprise shows.
-    hidden = np.nan_to_num(flows.usual_surprise[hops.flow[hop]]) / np.maximum(hops.span[last], 1e-3)
+    hidden = _usual_surprise(flows, hops.flow[hop]) / np.maximum(hops.span[last], 1e-3)
     above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * (hops.pace[last] + hidden)
     worth[steady & above & (hops.time[last] > since)] = 0
     return np.maximum(worth, 1e-6)
+
+
+def _usual_surprise(flows: FlowTable, rows: Ints) -> Floats:
+    """Return the packets by which the flows' readings usually stray, or 0 until that is known."""
+    return np.nan_to_num(flows.usual_surprise[rows])

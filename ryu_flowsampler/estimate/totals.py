@@ -192,8 +192,12 @@ class Totals:
         flows.time[rows], flows.asked[rows], flows.read_at[rows] = time[best], asked, position[best]
         flows.unweighed[rows] = True
 
+        # The count that a rule was adopted with may have lagged by a step, which would be most of
+        # so short an interval.
+        unfit = holed | ((reads == 0) & (before[PACKETS] > 0) & (span < 2 * LONGEST_STEP))
+        if unfit.any():
+            best = _which(stands & ~unfit)
         if holed.any():
-            best = _which(stands & ~holed)
             self._faults.add("counter_reset", asked, "a rule's counter was reset", len(resets))
             self._restart_comparisons(hop[holed], position[holed], asked)
         self._log(flow[best], position[best], gains[BYTES][best], span[best], time[best], asked)
@@ -359,7 +363,7 @@ class Totals:
         # flow that falls silent between packets will do so again.
         usual = flows.usual_surprise.take(flow)
         most = 1.3 * usual + 1
-        most[on_off] = np.inf
+        most[on_off] = np.nan  # To `fmin` that is no limit, and what is not known stays so.
         usual = flows.usual_surprise[flow] = np.fmin(np.fmax(surprise, 0.8 * usual), most)
         peak = flows.peak_surprise[flow] = np.fmax(surprise, 0.9 * flows.peak_surprise.take(flow))
         # A few surprises can be small by luck, so a new flow is taken to be counted in steps.

@@ -76,6 +76,19 @@ def test_a_step_of_the_last_hops_counters_is_not_taken_for_a_new_loss(seed):
         assert rates == pytest.approx((120_000 * 0.7 * 0.8, 100_000 * 0.8), rel=0.08)
 
 
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_loss_is_found_from_a_flow_whose_first_reading_is_empty(seed):
+    world = World(line(4), seed=seed, step=0.5)
+    world.wires[3, 4].loss = 0.5
+    world.run(1.45)
+    world.stream(1, 4, 600)
+    world.run(0.1)
+    (flow,) = world.rows("flows")
+    assert (sum(flow["reads"]), flow["packets"]) == (1, 0)
+    world.run(25)
+    assert world.link_loss()[3, 4] == pytest.approx(0.5, abs=0.03)
+
+
 def test_loss_that_ends_is_no_longer_reported():
     world = World(line(4))
     world.wires[2, 3].loss = 0.4

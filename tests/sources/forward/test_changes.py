@@ -205,6 +205,25 @@ def test_a_restarted_controller_adopts_its_rules_with_no_spike(loss):
     assert len(foreign & set(world.switches[1].tables)) == 2
 
 
+@pytest.mark.parametrize("seed", [6, 9, 10, 11])
+def test_a_read_soon_after_adoption_makes_no_spike_of_a_counters_step(seed):
+    world = World(line(4), seed=seed, step=0.5, idle_timeout=10)
+    world.stream(1, 4, 100)
+    world.run(3)
+    world.kill_controller()
+    world.run(1 + seed * 0.05)
+    # The switches come back a few tenths of a second before an epoch begins.
+    switches, world.switches = world.switches, {}
+    world.start_controller()
+    world.switches = switches
+    world.run(1.7)
+    for dpid in switches:
+        world.connect(dpid)
+    rates = []
+    world.run(6, lambda: rates.extend(row["bytes_per_second"] for row in world.rows("matrix")))
+    assert 0.75 * 20_000 < max(rates) < 1.25 * 20_000
+
+
 def test_rules_that_lead_nowhere_after_a_restart_are_removed_and_traffic_goes_on():
     world = World(line(3))
     world.stream(1, 3, 20)
