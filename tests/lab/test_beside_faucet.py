@@ -64,7 +64,10 @@ def test_each_pair_through_a_reload_a_port_flap_an_acl_and_a_restart(make_lab, t
     received = traffic.stop()
     assert received.pop(pair(lab, "h1", "h2")).packets == 0
     assert_final_totals(controller, received, doubt=100 * (0.25 + 0.5 + COUNTING["dump_interval"]))
-    print("after a restart:", controller.matrix()[allowed]["packets"], "of", received[allowed])
+    counted = controller.matrix()[allowed]["packets"]
+    print("after a restart:", counted, "of", received[allowed])
+    # The reload makes Faucet flood this pair for a while, which must add nothing to it.
+    assert counted <= 1.01 * received[allowed].packets
     assert pair(lab, "h1", "h2") not in controller.matrix()
     assert "unknown cookie" not in faucet.log
 

@@ -136,15 +136,19 @@ class Counting(MirrorListener):
 
     def _follow_traces(self, now: float) -> None:
         changed, self._tracer.changed = self._tracer.changed, {}
+        before: list[Path] = []
         for last_rule in changed:
             old = self.paths.pop(last_rule, None)
             if old is not None:
+                before.append(old)
                 self._by_header.remove(old.header, last_rule)
                 if last_rule.gone_at is not None:
                     self._removed[last_rule] = old
             if traces := self._tracer.by_last_rule.get(last_rule):
                 path = self.paths[last_rule] = path_of(traces, self._names)
                 self._by_header.add(path.header, last_rule)
+        for old in before:
+            self._discard_copies(old)
         # A flow goes over to a new last rule before its old one is found to be without traces.
         for last_rule in changed:
             if last_rule in self.paths and not _flow_of(last_rule):
@@ -161,6 +165,16 @@ class Counting(MirrorListener):
                 self._closing[flow] = now + DRAIN_SECONDS
                 if last_rule.deleted and not self._tracer.is_covered(last_rule):
                     self._cut_short.add(flow)
+
+    def _discard_copies(self, old: Path) -> None:
+        """Keep the rules beside a path from bringing its packets to the matrix a second time."""
+        last_rule = old.rules[-1]
+        # If those have yet to be counted, a rule that takes the last one's place may do that.
+        owed = last_rule not in self.paths and not last_rule.flow and _has_uncounted(last_rule)
+        for rule in old.aside:
+            path = self.paths.get(rule)
+            if path is not None and rule.flow is None and (path.stale or not owed):
+                rule.base, rule.inherited = None, NOTHING
 
     def _take_over(self, last_rule: Rule, now: float) -> None:
         """Move a flow's last rule back or on along its path, where the same packets pass both."""

@@ -31,6 +31,8 @@ class Path(NamedTuple):
     certainty: int
     # Nothing is known to lead to its rules any more.
     stale: bool
+    # Counting rules that are not its hops, but that copies or some of its packets meet.
+    aside: tuple[Rule, ...]
 
     @property
     def beyond(self) -> tuple[Switch, ...]:
@@ -72,6 +74,7 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
         main.route,
         certainty,
         stale=all(each.orphaned_at is not None and not each.live for each in traces),
+        aside=tuple({e for each in traces for e in each.visited if e.only_counts} - set(rules)),
     )
 
 

@@ -15,7 +15,7 @@ from ryu_flowsampler.model.hosts import Host
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind
-from ryu_flowsampler.openflow.headers import LOCAL, Header
+from ryu_flowsampler.openflow.headers import LOCAL, VLAN, Header
 from ryu_flowsampler.rules import names as naming
 from ryu_flowsampler.rules.classifier import Classifier
 from ryu_flowsampler.rules.mirror import MirrorListener
@@ -279,6 +279,8 @@ class Tracer(MirrorListener):
             return
         home = self._names.port(trace.pair.dst)
         main = min(branches, key=lambda b: (b.port is not home, bin(b.header.mask).count("1")))
+        if home is not None and main.port is home and len(branches) > 1:
+            branches = _without_copies(branches, home)
         trace.fate, trace.exit, trace.route = main.fate, main.port, _route(main)
         if trace.route == trace.watched_at:
             trace.route = trace.watched_at
@@ -332,6 +334,12 @@ class Tracer(MirrorListener):
             self.other_pairs[rule] -= 1
             if not self.other_pairs[rule]:
                 del self.other_pairs[rule]
+
+
+def _without_copies(branches: list[Branch], home: Port) -> list[Branch]:
+    """Leave out the branches that only copy packets which reach their host by another."""
+    arriving = {each.header.without(LOCAL | VLAN) for each in branches if each.port is home}
+    return [e for e in branches if e.port is home or e.header.without(LOCAL | VLAN) not in arriving]
 
 
 def _route(branch: Branch) -> tuple[Switch, ...]:
