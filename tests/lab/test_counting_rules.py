@@ -1,10 +1,8 @@
 """Counting rules beside a router app and beside rules from ovs-ofctl."""
 
-import itertools
 import random
 import re
 import socket
-import time
 
 import pytest
 
@@ -17,6 +15,7 @@ from ryu_flowsampler.openflow import nicira, wire
 from tests.support.forwarders import set_up_rest_router
 from tests.support.labs import assert_final_totals, wait_for_arrivals
 from tests.support.observed_labs import COUNTING, our_rules, wait_for_counting
+from tests.support.static_rules import normal, prefixes, rule_writers, select_group
 
 pytestmark = pytest.mark.lab
 ROUTER = "ryu-manager --wsapi-host 127.0.0.1 ryu.app.rest_router ryu_flowsampler.app"
@@ -49,41 +48,11 @@ def test_beside_rest_router(make_lab, counting):
     eventually(nothing_passes_for_exact)
 
 
-def prefixes(lab, add, to):
-    for switch, towards in ((1, 2), (2, 4), (3, 4)):
-        add(switch, f"ip,nw_dst=10.0.0.4/30,actions={to(switch, towards)}")
-    for switch, towards in ((4, 3), (3, 1), (2, 1)):
-        add(switch, f"ip,nw_dst=10.0.0.0/31,actions={to(switch, towards)}")
-    add(4, "ip,nw_dst=10.0.0.4/30,actions=output:1")
-    add(1, "ip,nw_dst=10.0.0.0/31,actions=output:1")
-    for host in lab.hosts.values():
-        for other in set(lab.hosts.values()) - {host}:
-            lab.run(f"ip neigh add {other.ipv4} lladdr {other.mac} dev {host.interface}", host.name)
-
-
-def select_group(lab, add, to):
-    prefixes(lab, add, to)
-    lab.ofctl("add-group", "s1", f"group_id=1,type=select,bucket={to(1, 2)},bucket={to(1, 3)}")
-    add(1, "ip,nw_dst=10.0.0.4/30,actions=group:1")
-
-
-def normal(lab, add, to):
-    for switch in lab.graph:
-        add(switch, "priority=0,actions=NORMAL")
-
-
 def static_lab(make_lab, rules, counting):
     lab = make_lab(graphs.line(4) if rules is normal else graphs.grid(2, 2))
     controller = lab.controller(settings={**COUNTING, "counting_rules": counting}).wait_for_links()
     rules(lab, *rule_writers(lab))
     return lab, controller
-
-
-def rule_writers(lab):
-    return (
-        lambda switch, rule: lab.ofctl("add-flow", f"s{switch}", rule),
-        lambda switch, other: f"output:{lab.port(f's{switch}', f's{other}')}",
-    )
 
 
 def streams():
@@ -109,39 +78,6 @@ def test_rules_from_ovs_ofctl(make_lab, rules):
     assert controller.get("/api/v1/status")["unattributed"]["share"] < 0.01
     if rules is select_group:
         assert all("nw_src=10.0.0.1," in "".join(our_rules(lab, middle)) for middle in (2, 3))
-
-
-def by_every_port(lab, add, to):
-    """Flood as Faucet does, by naming each port, which can be traced."""
-    for switch in lab.graph:
-        outputs = ",".join(["output:1", *(to(switch, other) for other in lab.graph[switch])])
-        add(switch, f"priority=1,actions={outputs}")
-
-
-@pytest.mark.parametrize("then", ["learnt", "idle"])
-def test_a_flooded_pair_is_counted_once(make_lab, then):
-    lab = make_lab(graphs.line(3))
-    controller = lab.controller(settings=COUNTING).wait_for_links()
-    by_every_port(lab, *rule_writers(lab))
-    wait_for_counting(lab)
-    # The pairs start at different points of a dump interval, so each is first found elsewhere.
-    started = []
-    for ends in itertools.permutations(lab.hosts, 2):
-        started.append(lab.traffic([Stream(*ends, 150)]))
-        time.sleep(COUNTING["dump_interval"] / 8)
-    if then == "learnt":
-        add, to = rule_writers(lab)
-        for switch, home in itertools.product(lab.graph, repeat=2):
-            output = "output:1" if home == switch else to(switch, switch + (home > switch) * 2 - 1)
-            add(switch, f"priority=2,ip,nw_dst=10.0.0.{home},actions={output}")
-        time.sleep(2 * COUNTING["dump_interval"])
-    wait_for_arrivals(started[-1], 200)
-    received = {key: count for each in started for key, count in each.stop().items()}
-    assert_final_totals(controller, received)
-    if then == "idle":
-        wait_for(lambda: all(len(our_rules(lab, each)) == 4 for each in lab.graph), "expiry")
-        time.sleep(2 * COUNTING["dump_interval"])
-        assert_final_totals(controller, received)
 
 
 @pytest.mark.parametrize("rules", [normal, select_group])

@@ -25,7 +25,13 @@ from ryu_flowsampler.rules.mirror import MirrorListener
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
 from ryu_flowsampler.sources.observe.hops import Hops
-from ryu_flowsampler.sources.observe.paths import AT_THE_HOST, NEAR_THE_HOST, Path, path_of
+from ryu_flowsampler.sources.observe.paths import (
+    AT_THE_HOST,
+    NEAR_THE_HOST,
+    UNFOLLOWED,
+    Path,
+    path_of,
+)
 from ryu_flowsampler.sources.observe.tracing import Tracer
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -180,9 +186,12 @@ class Counting(MirrorListener):
         """Move a flow's last rule back or on along its path, where the same packets pass both."""
         path, traces = self.paths[last_rule], self._tracer.by_last_rule[last_rule]
         flows = [last_rule.flow] + [_flow_of(rule) for trace in traces for rule in trace.own]
+        flows += [_flow_of(rule) for rule in path.aside if rule not in self.paths]
         for flow in flows:
             if flow is not None and self._flows.active[flow.row]:
-                self._move(flow, path, now)
+                # Where the way on can no longer be followed, the old last rule still counts them.
+                if not (_breaks_off(path) and flow.rules[-1] in self.paths):
+                    self._move(flow, path, now)
                 return
 
     def _follow(self, flow: Observed, path: Path, now: float) -> None:
@@ -307,22 +316,24 @@ class Counting(MirrorListener):
             other
             for other in self._by_header.overlapping(path.header)
             if other.switch is not last_rule.switch
-            and not self.paths[other].stale
+            and not (self.paths[other].stale and not (other.only_counts and _flow_of(other)))
             and min(path.certainty, self.paths[other].certainty) < AT_THE_HOST
         ]
 
     def _defers_to_duplicate(self, last_rule: Rule, path: Path, now: float) -> bool:
         """Let only one of several duplicates be a flow. Return whether this one needs none."""
-        others = self.duplicates(last_rule, path) if not path.stale else []
-        if last_rule.only_counts and any(
-            other.only_counts and self._standing(other) > self._standing(last_rule)
-            for other in others
-        ):
-            last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
+        others = self.duplicates(last_rule, path) if last_rule.only_counts or not path.stale else []
+        counting = [other for other in others if other.only_counts and last_rule.only_counts]
+        if better := [e for e in counting if self._standing(e) > self._standing(last_rule)]:
+            # Until one of them has counted the pair, this one may yet take its place.
+            if all(each.flow is None and _has_uncounted(each) for each in better):
+                self._waiting[last_rule] = None
+            else:
+                last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
             return True
         for other in others:
             flow, surer = _flow_of(other), self.paths[other].certainty - path.certainty
-            if flow is not None and surer < 0 and self._flows.active[flow.row]:
+            if flow is not None and surer < 0 and self._flows.active[flow.row] and not path.stale:
                 self._move(flow, path, now)
                 # The pair may arrive here by several ports, and the flow has the past of them all.
                 for each in self._by_header.overlapping(path.header) if other.only_counts else ():
@@ -344,8 +355,9 @@ class Counting(MirrorListener):
 
     def _standing(self, rule: Rule) -> tuple[int, bool, int]:
         """Rank a pair's counting rules. If its destination is not known, its first switch wins."""
-        port = rule.switch.ports.get(rule.header.exact(match.IN_PORT) or 0)
-        return self.paths[rule].certainty, not (port and port.link), rule.switch.dpid
+        path = self.paths[rule]
+        port = path.rules[0].switch.ports.get(path.rules[0].header.exact(match.IN_PORT) or 0)
+        return path.certainty, not (port and port.link), rule.switch.dpid
 
     def _close_idle(self, now: float) -> None:
         idle = {cast(Observed, self._flows.objects[row]) for row in self._hops.idle()}
@@ -402,6 +414,10 @@ class Counting(MirrorListener):
 
 def _flow_of(last_rule: Rule) -> Observed | None:
     return last_rule.flow if last_rule.flow and last_rule.flow.rules[-1] is last_rule else None
+
+
+def _breaks_off(path: Path) -> bool:
+    return path.rules[-1].only_counts and path.certainty == UNFOLLOWED
 
 
 def _has_uncounted(last_rule: Rule) -> bool:

@@ -278,9 +278,9 @@ class Tracer(MirrorListener):
         if not branches:
             return
         home = self._names.port(trace.pair.dst)
-        main = min(branches, key=lambda b: (b.port is not home, bin(b.header.mask).count("1")))
-        if home is not None and main.port is home and len(branches) > 1:
+        if home is not None and len(branches) > 1:
             branches = _without_copies(branches, home)
+        main = min(branches, key=lambda branch: _remoteness(branch, home, trace.root))
         trace.fate, trace.exit, trace.route = main.fate, main.port, _route(main)
         if trace.route == trace.watched_at:
             trace.route = trace.watched_at
@@ -336,10 +336,20 @@ class Tracer(MirrorListener):
                 del self.other_pairs[rule]
 
 
+def _remoteness(branch: Branch, home: Port | None, root: Rule) -> tuple[bool, bool, int]:
+    """Order branches by how likely they are to take most of the packets to their host."""
+    # One that cannot be followed may yet get there, and a counting rule there would show it.
+    astray = root.only_counts and branch.port is not None
+    return branch.port is not home, astray, bin(branch.header.mask).count("1")
+
+
 def _without_copies(branches: list[Branch], home: Port) -> list[Branch]:
-    """Leave out the branches that only copy packets which reach their host by another."""
-    arriving = {each.header.without(LOCAL | VLAN) for each in branches if each.port is home}
-    return [e for e in branches if e.port is home or e.header.without(LOCAL | VLAN) not in arriving]
+    """Leave out branches that only copy what another takes to the host, or else to its switch."""
+    arriving = [each for each in branches if each.port is home] or [
+        each for each in branches if each.port is None and each.steps[-1].switch is home.switch
+    ]
+    same = {each.header.without(LOCAL | VLAN) for each in arriving}
+    return [e for e in branches if e in arriving or e.header.without(LOCAL | VLAN) not in same]
 
 
 def _route(branch: Branch) -> tuple[Switch, ...]:
