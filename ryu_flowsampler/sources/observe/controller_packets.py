@@ -130,8 +130,8 @@ class ControllerPackets(MirrorListener):
     def _paths(self, packet: Packet, header: Header) -> list[Path]:
         # Rules that match MACs name the hosts, whichever of their addresses the packet has.
         by_host = self._names.name(packet.src_mac), self._names.name(packet.dst_mac)
-        paths = self._counting.taking(named(header, _addresses(packet)))
-        return paths or self._counting.taking(named(header, by_host))
+        paths = self._counting.last_rules.taking(named(header, _addresses(packet)))
+        return paths or self._counting.last_rules.taking(named(header, by_host))
 
     def _met_counting_rule(self, switch: Switch, paths: list[Path]) -> bool:
         """Counting rules have each packet before the rule that sends it to a controller."""

@@ -13,18 +13,15 @@ from typing import cast
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
-from ryu_flowsampler.model.flows import PACKETS
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import match
-from ryu_flowsampler.openflow.headers import Header
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.rules import names as naming
-from ryu_flowsampler.rules.classifier import Classifier
 from ryu_flowsampler.rules.mirror import MirrorListener
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
 from ryu_flowsampler.sources.observe.hops import Hops
+from ryu_flowsampler.sources.observe.last_rules import LastRules, flow_of, has_uncounted
 from ryu_flowsampler.sources.observe.paths import (
     AT_THE_HOST,
     NEAR_THE_HOST,
@@ -61,8 +58,8 @@ class Counting(MirrorListener):
         self._settings, self._tracker, self._flows = settings, tracker, tracker.flows
         self._reads, self._table_reads, self._faults = poller.reads, poller.table_reads, faults
         self._tracer, self._names, self._hops = tracer, names, Hops(tracker, settings.epoch)
-        self.paths: dict[Rule, Path] = {}
-        self._by_header: Classifier[Rule] = Classifier()
+        self.last_rules = LastRules()
+        self.paths = self.last_rules.paths
         self._readings: dict[float, dict[Rule, Entry]] = defaultdict(dict)
         self._aligning: dict[Rule, None] = {}
         # These last rules may have traffic but have no flow. The waiting ones cannot have one yet.
@@ -77,11 +74,6 @@ class Counting(MirrorListener):
         # No rule was left to be credited with the last packets of these flows.
         self._cut_short: set[Observed] = set()
         self._checked_at = -math.inf
-
-    def taking(self, header: Header) -> list[Path]:
-        """Return the paths that these packets may be on, under the names in the header."""
-        paths = map(self.paths.__getitem__, self._by_header.overlapping(header))
-        return sorted((each for each in paths if not each.stale), key=lambda c: -c.certainty)
 
     def is_last_rule(self, rule: Rule) -> bool:
         return rule in self.paths or rule in self._removed
@@ -144,23 +136,20 @@ class Counting(MirrorListener):
         changed, self._tracer.changed = self._tracer.changed, {}
         before: list[Path] = []
         for last_rule in changed:
-            old = self.paths.pop(last_rule, None)
-            if old is not None:
+            if (old := self.last_rules.pop(last_rule)) is not None:
                 before.append(old)
-                self._by_header.remove(old.header, last_rule)
                 if last_rule.gone_at is not None:
                     self._removed[last_rule] = old
             if traces := self._tracer.by_last_rule.get(last_rule):
-                path = self.paths[last_rule] = path_of(traces, self._names)
-                self._by_header.add(path.header, last_rule)
+                self.last_rules.add(last_rule, path_of(traces, self._names))
         for old in before:
-            self._discard_copies(old)
+            self.last_rules.discard_copies(old)
         # A flow goes over to a new last rule before its old one is found to be without traces.
         for last_rule in changed:
-            if last_rule in self.paths and not _flow_of(last_rule):
+            if last_rule in self.paths and not flow_of(last_rule):
                 self._take_over(last_rule, now)
         for last_rule in changed:
-            flow = _flow_of(last_rule)
+            flow = flow_of(last_rule)
             if flow is None:
                 self._to_start[last_rule] = None
             elif last_rule in self.paths:
@@ -172,25 +161,16 @@ class Counting(MirrorListener):
                 if last_rule.deleted and not self._tracer.is_covered(last_rule):
                     self._cut_short.add(flow)
 
-    def _discard_copies(self, old: Path) -> None:
-        """Keep the rules beside a path from bringing its packets to the matrix a second time."""
-        last_rule = old.rules[-1]
-        # If those have yet to be counted, a rule that takes the last one's place may do that.
-        owed = last_rule not in self.paths and not last_rule.flow and _has_uncounted(last_rule)
-        for rule in old.aside:
-            path = self.paths.get(rule)
-            if path is not None and rule.flow is None and (path.stale or not owed):
-                rule.base, rule.inherited = None, NOTHING
-
     def _take_over(self, last_rule: Rule, now: float) -> None:
         """Move a flow's last rule back or on along its path, where the same packets pass both."""
         path, traces = self.paths[last_rule], self._tracer.by_last_rule[last_rule]
-        flows = [last_rule.flow] + [_flow_of(rule) for trace in traces for rule in trace.own]
-        flows += [_flow_of(rule) for rule in path.aside if rule not in self.paths]
+        flows = [last_rule.flow] + [flow_of(rule) for trace in traces for rule in trace.own]
+        flows += [flow_of(rule) for rule in path.aside if rule not in self.paths]
+        # Where the way on can no longer be followed, the old last rule still counts the packets.
+        breaks_off = last_rule.only_counts and path.certainty == UNFOLLOWED
         for flow in flows:
             if flow is not None and self._flows.active[flow.row]:
-                # Where the way on can no longer be followed, the old last rule still counts them.
-                if not (_breaks_off(path) and flow.rules[-1] in self.paths):
+                if not (breaks_off and flow.rules[-1] in self.paths):
                     self._move(flow, path, now)
                 return
 
@@ -273,7 +253,7 @@ class Counting(MirrorListener):
         while self._starting and self._tracker.active < most:
             last_rule = self._starting.pop()
             path = self.paths.get(last_rule)
-            if path is None or _flow_of(last_rule) or not self._may_have_traffic(path):
+            if path is None or flow_of(last_rule) or not self._may_have_traffic(path):
                 continue
             young = any(now - switch.changed_at < LINK_SECONDS for switch in path.route)
             # A switch that has yet to be dumped may have counted the pair nearer its destination.
@@ -306,37 +286,27 @@ class Counting(MirrorListener):
         return (
             new
             or unwatched
-            or _has_uncounted(last_rule)
+            or has_uncounted(last_rule)
             or ((elsewhere or released) and not path.stale)
         )
 
-    def duplicates(self, last_rule: Rule, path: Path) -> list[Rule]:
-        """Return the last rules that may count the same packets, beyond a gap in the traces."""
-        return [
-            other
-            for other in self._by_header.overlapping(path.header)
-            if other.switch is not last_rule.switch
-            and not (self.paths[other].stale and not (other.only_counts and _flow_of(other)))
-            and min(path.certainty, self.paths[other].certainty) < AT_THE_HOST
-        ]
-
     def _defers_to_duplicate(self, last_rule: Rule, path: Path, now: float) -> bool:
         """Let only one of several duplicates be a flow. Return whether this one needs none."""
-        others = self.duplicates(last_rule, path) if last_rule.only_counts or not path.stale else []
-        counting = [other for other in others if other.only_counts and last_rule.only_counts]
-        if better := [e for e in counting if self._standing(e) > self._standing(last_rule)]:
+        may_repeat = last_rule.only_counts or not path.stale
+        others = self.last_rules.duplicates(last_rule, path) if may_repeat else []
+        if better := self.last_rules.outranking(last_rule, others):
             # Until one of them has counted the pair, this one may yet take its place.
-            if all(each.flow is None and _has_uncounted(each) for each in better):
+            if all(each.flow is None and has_uncounted(each) for each in better):
                 self._waiting[last_rule] = None
             else:
                 last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
             return True
         for other in others:
-            flow, surer = _flow_of(other), self.paths[other].certainty - path.certainty
+            flow, surer = flow_of(other), self.paths[other].certainty - path.certainty
             if flow is not None and surer < 0 and self._flows.active[flow.row] and not path.stale:
                 self._move(flow, path, now)
                 # The pair may arrive here by several ports, and the flow has the past of them all.
-                for each in self._by_header.overlapping(path.header) if other.only_counts else ():
+                for each in self.last_rules.overlapping(path.header) if other.only_counts else ():
                     if each.switch is last_rule.switch and each.flow is None:
                         each.base = None
                 return True
@@ -352,12 +322,6 @@ class Counting(MirrorListener):
                 self._waiting[last_rule] = None
                 return True
         return False
-
-    def _standing(self, rule: Rule) -> tuple[int, bool, int]:
-        """Rank a pair's counting rules. If its destination is not known, its first switch wins."""
-        path = self.paths[rule]
-        port = path.rules[0].switch.ports.get(path.rules[0].header.exact(match.IN_PORT) or 0)
-        return path.certainty, not (port and port.link), rule.switch.dpid
 
     def _close_idle(self, now: float) -> None:
         idle = {cast(Observed, self._flows.objects[row]) for row in self._hops.idle()}
@@ -395,8 +359,8 @@ class Counting(MirrorListener):
                 last_rule.final or now > (last_rule.gone_at or 0) + DRAIN_SECONDS
             ):
                 del self._removed[last_rule]
-                counted = any(other.flow for other in self.duplicates(last_rule, path))
-                if _has_uncounted(last_rule) and not counted:
+                counted = any(other.flow for other in self.last_rules.duplicates(last_rule, path))
+                if has_uncounted(last_rule) and not counted:
                     self._end(self._hops.start(path.only(last_rule), now), now, by_last_rule=True)
 
     def _end(self, flow: Observed, now: float, *, by_last_rule: bool) -> None:
@@ -407,18 +371,6 @@ class Counting(MirrorListener):
             self._tracker.add_uncounted(flow, last_rule.gone_at or now)
         self._hops.end(flow, now, by_last_rule=by_last_rule)
         if last_rule in self.paths:
-            for other in self.duplicates(last_rule, self.paths[last_rule]):
+            for other in self.last_rules.duplicates(last_rule, self.paths[last_rule]):
                 if other.flow is None:
                     other.base = None
-
-
-def _flow_of(last_rule: Rule) -> Observed | None:
-    return last_rule.flow if last_rule.flow and last_rule.flow.rules[-1] is last_rule else None
-
-
-def _breaks_off(path: Path) -> bool:
-    return path.rules[-1].only_counts and path.certainty == UNFOLLOWED
-
-
-def _has_uncounted(last_rule: Rule) -> bool:
-    return last_rule.base is not None and last_rule.seen[PACKETS] > last_rule.base[PACKETS] + 0.5

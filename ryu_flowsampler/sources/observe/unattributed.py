@@ -179,7 +179,7 @@ class Unattributed(MirrorListener):
         if rule.only_counts:
             return None
         if path is not None:
-            if not any(other.flow for other in self._counting.duplicates(rule, path)):
+            if not any(other.flow for other in self._counting.last_rules.duplicates(rule, path)):
                 return None
             return _way_out(rule) or UNTRACED
         if rule in tracer.other_pairs:
