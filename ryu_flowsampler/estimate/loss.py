@@ -144,15 +144,19 @@ class LinkLoss(Table, NetworkListener):
             stepped = np.where(np.isnan(strays), STEP_ERROR_SECONDS * gain / span + 0.5, strays)
             error = np.where(paired, stepped, np.fmin(strays, gain / 2))
             # Across a change of rate it is better to wait for the next reading.
-            error[(surprise > SUDDEN * (usual + 1)) & (error > 0)] = np.inf
+            sudden = (surprise > SUDDEN * (usual + 1)) & (error > 0)
+            # A link with no figure yet may wait long for another audit, so that one is used.
+            urgent = paired & ~self.known.take(hops.link.take(np.minimum(hop, other)))
+            error[sudden] = np.where(urgent, surprise, np.inf)[sudden]
             theirs = hops.count[PACKETS].take(other)
             # A flow that bursts in step with its reads looks steady, yet is offset by part of a
             # burst. That cancels between two interpolations, but not against the empty start.
-            direct = paired | (gain == 0)
+            offset = error + (after - own if side < 0 else own - before)
+            offset[paired | (gain == 0)] = 0
             if side < 0:
-                self.sample(other, theirs, own, when, error, direct)
+                self.sample(other, theirs, own, when, error, offset)
             else:
-                self.sample(hop, own, theirs, when, error, direct)
+                self.sample(hop, own, theirs, when, error, offset)
 
     def sample(
         self,
@@ -161,11 +165,14 @@ class LinkLoss(Table, NetworkListener):
         beyond: Floats,
         when: Floats,
         error: Floats,
-        direct: Flags,
+        offset: Floats,
         *,
         final: bool = False,
     ) -> None:
-        """Take the packet counts at each hop and at the one after it, at one time."""
+        """Take the packet counts at each hop and at the one after it, at one time.
+
+        `offset` is the most packets by which bursts can have put an interpolated count off.
+        """
         hops = self._hops
         sent, span = here - hops.gap_here.take(hop), when - hops.gap_time.take(hop)
         lost = sent - (beyond - hops.gap_next.take(hop))
@@ -182,6 +189,8 @@ class LinkLoss(Table, NetworkListener):
                 given = (hop, hops.link[hop], hops.flow[hop], here, beyond, when, error)
                 self._held.append([each[held] for each in given])
             ready &= ~lagging
+        # What may be that offset or a loss waits, since only a loss will go on growing.
+        ready &= ~(hops.from_start.take(hop) & (lost > error) & (lost < offset))
         at = np.flatnonzero(ready)
         if not len(at):
             return
@@ -192,7 +201,7 @@ class LinkLoss(Table, NetworkListener):
         noise = error**2 + hops.gap_error.take(hop) ** 2
         # No link makes packets, so a surplus since the start is the interpolation's own error.
         # It is kept, because later comparisons will show as many packets missing.
-        unmatched = ~direct[at] & hops.from_start.take(hop) & (lost > 0)
+        unmatched = hops.from_start.take(hop) & (lost > 0) & (lost < offset[at])
         usable = np.isfinite(noise) & ~unmatched & ~self._merged(hop)
         hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
         hops.gap_error[hop], hops.from_start[hop] = error, False
@@ -211,7 +220,8 @@ class LinkLoss(Table, NetworkListener):
     def _resume(self) -> None:
         """Start afresh from each comparison that raised a doubt, once its switches prove fast.
 
-        It may span the onset of a loss, and would otherwise dilute the next one too.
+        It may span the onset of a loss, and would otherwise dilute the next one too. On a link with
+        no figure yet it is kept, because the next one may be many epochs away.
         """
         hops, steps, waiting = self._hops, self._steps, self._held
         self._held = []
@@ -219,7 +229,8 @@ class LinkLoss(Table, NetworkListener):
             hop, link, flow, here, beyond, when, error = held
             same = (hops.link[hop] == link) & (hops.flow[hop] == flow) & (hops.gap_time[hop] < when)
             near, far = hops.switch[hop], hops.switch[hop + 1]
-            same &= ~hops.from_start[hop] & (steps.seconds[near] + steps.seconds[far] == 0)
+            same &= ~hops.from_start[hop] & self.known[link]
+            same &= steps.seconds[near] + steps.seconds[far] == 0
             tried = same & ~(steps.lagging(near) | steps.lagging(far))
             at = hop[tried]
             hops.gap_here[at], hops.gap_next[at] = here[tried], beyond[tried]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, layers_at
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.estimate.loss import LinkLoss
 from ryu_flowsampler.model.flows import BYTES, FlowTable
 
@@ -14,6 +15,8 @@ WINDOW_READS = 4
 UNEXPLAINED = 0.15
 # A step can put a window's rate off by the first share. It is moved by at most the second.
 STEP_SHARE, LEAN = 0.12, 0.04
+# The weight of an interval that counts only when there is no better one.
+LEAST_WORTH = 1e-6
 
 
 def log_shape(window: float, epoch: float) -> tuple[int, int]:
@@ -56,7 +59,9 @@ def byte_rates(
         hop = np.minimum(flows.first[rows[at]] + flows.log_position[layer, rows[at]], last)
         survival = loss.survival(hop, last)
         gain[layer, at] *= survival
-        weight[layer, at] = _worth(flows, loss, hop, last, survival, newest.max() - window.max())
+        worth = _worth(flows, loss, hop, last, survival, newest.max() - window.max())
+        worth[_off_by_a_step(at, hop == last, gain[layer, at], span[layer, at])] = LEAST_WORTH
+        weight[layer, at] = worth
     covered = (span * used).sum(axis=0, dtype=float)
     # A first reading just after the start would otherwise make a spike of one packet.
     rates = (gain * weight).sum(axis=0, dtype=float) / np.maximum(
@@ -116,7 +121,18 @@ def _worth(
     hidden = _usual_surprise(flows, hops.flow[hop]) / np.maximum(hops.span[last], 1e-3)
     above = hops.pace[hop] * survival > (1 + UNEXPLAINED) * (hops.pace[last] + hidden)
     worth[steady & above & (hops.time[last] > since)] = 0
-    return np.maximum(worth, 1e-6)
+    return np.maximum(worth, LEAST_WORTH)
+
+
+def _off_by_a_step(flow: Ints, at_end: Flags, gain: Floats, span: Floats) -> Flags:
+    """Return the last hops' intervals that are too short to tell a step from a change of loss."""
+    group, size = 2 * flow + at_end, 2 * flow.max(initial=0) + 2
+    gains, spans = (np.bincount(group, each, size).reshape(-1, 2).T for each in (gain, span))
+    before, arrived = gains / np.maximum(spans, 1e-9)
+    gap = abs(before - arrived)
+    # Chance in the loss itself adds a little to a step.
+    explained = gap * spans[1] < 1.5 * LONGEST_STEP * before
+    return at_end & (explained & (gap > 2 * LEAN * before) & (spans[0] > 2 * spans[1]))[flow]
 
 
 def _usual_surprise(flows: FlowTable, rows: Ints) -> Floats:

@@ -89,6 +89,32 @@ def test_loss_is_found_from_a_flow_whose_first_reading_is_empty(seed):
     assert world.link_loss()[3, 4] == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.parametrize("phase", range(10))
+def test_two_flows_show_each_links_loss_wherever_the_steps_fall(phase):
+    # One process steps all its bridges together, and its steps drift past the reads.
+    world = World(line(4), seed=phase, step=1e9)
+    world.wires[1, 2].loss, world.wires[3, 4].loss = 0.1, 0.5
+    steps = itertools.count(world.now + phase / 20, 0.505)
+    due = [next(steps)]
+
+    def step():
+        if world.now >= due[0]:
+            due[0] = next(steps)
+            for switch in world.switches.values():
+                switch.step()
+
+    world.run(1.3, step)
+    world.stream(1, 4, 600)
+    world.stream(2, 4, 500)
+    world.run(19, step)
+    for _ in range(12):
+        world.run(1, step)
+        rates = world.rate(1, 4), world.rate(2, 4)
+        assert rates == pytest.approx((120_000 * 0.9 * 0.5, 100_000 * 0.5), rel=0.1)
+    found = world.link_loss()
+    assert [found[link] for link in line(4)] == pytest.approx([0.1, 0, 0.5], abs=0.03)
+
+
 def test_loss_that_ends_is_no_longer_reported():
     world = World(line(4))
     world.wires[2, 3].loss = 0.4

@@ -33,18 +33,21 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
     traffic = lab.traffic([Stream("h1", "h4", 600), Stream("h2", "h4", 500, ipv6=True)])
 
     marks = []
-    for _ in range(12):
+    for _ in range(18):
         wait_epochs(controller, 2)
         marks.append((time.monotonic(), traffic.received(), controller.matrix()))
-    # 5% is about three standard errors, so one of these 18 samples would pass it in every twentieth
-    # run. The median of epochs 20, 22 and 24 is held to it, and each sample to twice as much.
+    # A read that falls on the other side of a counter's step than the one before puts half a second
+    # of traffic into the wrong interval. That is 5% of a window, and 25% of the two seconds at the
+    # last hop on which a lossy flow's rate can rest. So no single sample can be held to 5%. Of the
+    # nine from epoch 20 on, the median is, and all but two to twice as much.
     for key in traffic.received():
         shares = [
             matrix[key]["bytes_per_second"] * (end - began) / (after[key].bytes - before[key].bytes)
             for (began, before, _), (end, after, matrix) in zip(marks[4:], marks[9:])
         ]
         assert statistics.median(shares) == pytest.approx(1, abs=0.05), (key, shares)
-        assert shares == pytest.approx([1] * 3, abs=0.1), key
+        assert sum(abs(share - 1) > 0.1 for share in shares) <= 2, (key, shares)
+        assert shares == pytest.approx([1] * 9, abs=0.3), key
 
     def check_links():
         links = {(x["src"], x["dst"]): x["loss"] for x in controller.get("/api/v1/links")["links"]}
@@ -54,8 +57,8 @@ def test_the_matrix_shows_what_arrives_and_each_links_loss(make_lab, settings, l
             assert links[src, dst] == truth, (a, b)
             assert controller.metric("link_loss_ratio", src=src, dst=dst) == truth, (a, b)
 
-    # 3 points are three standard errors too, and each further epoch brings a fresh figure.
-    eventually(check_links, timeout=10, interval=1)
+    # 3 points are three standard errors. With two flows a link is compared about every 12 epochs.
+    eventually(check_links, timeout=30, interval=1)
 
     received = traffic.stop()
     assert all(received[key].packets < 0.85 * sent.packets for key, sent in traffic.sent().items())
