@@ -94,15 +94,7 @@ def test_two_flows_show_each_links_loss_wherever_the_steps_fall(phase):
     # One process steps all its bridges together, and its steps drift past the reads.
     world = World(line(4), seed=phase, step=1e9)
     world.wires[1, 2].loss, world.wires[3, 4].loss = 0.1, 0.5
-    steps = itertools.count(world.now + phase / 20, 0.505)
-    due = [next(steps)]
-
-    def step():
-        if world.now >= due[0]:
-            due[0] = next(steps)
-            for switch in world.switches.values():
-                switch.step()
-
+    step = world.steps_together(world.now + phase / 20, 0.505)
     world.run(1.3, step)
     world.stream(1, 4, 600)
     world.stream(2, 4, 500)

@@ -1,5 +1,6 @@
 """Fake switches, wires and hosts. The hosts' own counts are the truth that tests compare with."""
 
+import itertools
 import socket
 from collections import Counter
 from dataclasses import dataclass, field
@@ -171,6 +172,20 @@ class Network:
                     self.now + self.step * self.rng.uniform(0.8, 1) - seconds / 2
                 )
                 switch.step()
+
+    def steps_together(self, first, period):
+        """Return what to call each tick, to step all switches at once as one process does."""
+        steps = itertools.count(first, period)
+        due = next(steps)
+
+        def step():
+            nonlocal due
+            if self.now >= due:
+                due = next(steps)
+                for switch in self.switches.values():
+                    switch.step()
+
+        return step
 
     def new_port(self, dpid):
         """Add a port, of which the controller has yet to be told."""

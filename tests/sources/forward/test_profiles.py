@@ -273,15 +273,7 @@ def test_under_one_rate_in_a_hundred_is_5_percent_off_at_open_vswitchs_own_step(
     # One process steps all its bridges together, a little out of time with our epochs.
     world = World(line(4), step=1e9, policy=policy)
     world.stream(1, 4, 100)
-    steps, errors = itertools.count(world.now, drift), []
-    due = [next(steps)]
-
-    def step():
-        if world.now >= due[0]:
-            due[0] = next(steps)
-            for switch in world.switches.values():
-                switch.step()
-
+    step, errors = world.steps_together(world.now, drift), []
     world.run(12, step)
     for _ in range(200):
         world.run(1, step)
