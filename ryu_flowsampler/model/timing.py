@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 
 FIRST_TRIES, LATER_TRIES = 3, 2
+# A busy controller can spoil all the first ones, and the next echo may be minutes away.
+SPARE_TRIES = 5
 # Times are alike if they differ by this share, or by this many seconds.
 SHARE, SECONDS = 0.05, 0.0005
 
@@ -16,7 +18,7 @@ SHARE, SECONDS = 0.05, 0.0005
 class LeastTime:
     """The least of a message's times, since they last rose for good."""
 
-    __slots__ = ("_alone_at", "_least", "_noise", "_raised", "at", "seconds", "tries")
+    __slots__ = ("_alone_at", "_least", "_noise", "_raised", "_spare", "at", "seconds", "tries")
 
     def __init__(self) -> None:
         # The time itself, and when the latest sample came.
@@ -25,7 +27,7 @@ class LeastTime:
         self.tries, self._alone_at, self._least = FIRST_TRIES, -math.inf, math.inf
         # The latest times that were too long, and by how much a round has been seen to raise one.
         self._raised: tuple[float, ...] = ()
-        self._noise = 0.0
+        self._noise, self._spare = 0.0, SPARE_TRIES
 
     @property
     def wanted(self) -> bool:
@@ -41,6 +43,8 @@ class LeastTime:
         if sent == self._alone_at:
             if waited <= tolerance and (math.isnan(self.seconds) or not self.tries):
                 self.seconds = self._least
+            elif math.isnan(self.seconds) and not self.tries and self._spare:
+                self.tries, self._spare = 1, self._spare - 1
             if not self.tries:
                 self._noise = 1.5 * (min(self._raised, default=self._least) - self._least)
                 self._raised = ()

@@ -56,6 +56,17 @@ def test_a_probe_that_waited_for_the_controller_gives_no_delay():
     assert math.isnan(times.seconds) and times.wanted
 
 
+def test_a_controller_that_is_busy_at_first_still_learns_the_delays_soon():
+    world = World(line(2))
+    world.wires[1, 2].delay = 0.1
+    world.start_controller()
+    for waited, expected in ((0.02, [None, None]), (0, pytest.approx([0.1, 0], abs=0.001))):
+        for channel in world.channels.values():
+            channel.waited = waited
+        world.run(10)
+        assert delays(world) == expected
+
+
 @pytest.mark.parametrize(
     ("features", "kilobits", "speed"),
     [(0, 250, 250e3), (1 << 5 | 1 << 11, 0, 1e9), (1 << 9, 2**32 - 1, 1e12), (0, 0, math.nan)],
