@@ -30,10 +30,13 @@ def test_a_rate_that_doubles_or_stops_shows_in_three_epochs_and_settles_in_the_w
     # A change comes in mid-epoch, so the window is clear of it one epoch later.
     assert rate_after(window + 1) == pytest.approx(10_000, rel=0.05)
     stream.rate = 200
-    assert rate_after(3) > 11_000
+    # Three epochs, less a counter's step, are a fifth of the window. The rate is a mean over all
+    # four switches, of which only some have been read since, so under half of that may show. It
+    # must have left the 5% that a steady rate is held to.
+    assert rate_after(3) > 10_500
     assert rate_after(window - 2) == pytest.approx(20_000, rel=0.05)
     stream.rate = 0
-    assert rate_after(3) < 18_000
+    assert rate_after(3) < 19_000
     assert 0 <= rate_after(window - 2) < 1_000
 
 
