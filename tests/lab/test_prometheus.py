@@ -123,7 +123,9 @@ def test_rates_in_promql_are_within_5_percent_of_the_receivers_rates(site):
         expected = {pair: (after[pair]["bytes"] - before[pair]["bytes"]) / span for pair in after}
         assert site.prometheus.query(expr, "src", "dst") == pytest.approx(expected, rel=0.05)
 
-    eventually(check, timeout=45)
+    # The counters hold back what is not confirmed. That lowers the lossy pair's rate for its first
+    # 30 s. Any later sign of loss does it to a pair for 15 s, and shows in a range for 10 s more.
+    eventually(check, timeout=90)
 
 
 def test_the_matrix_in_promql_is_within_5_percent_of_what_the_receivers_got(site):
