@@ -69,6 +69,13 @@ def test_with_max_age_slow_flows_are_spared_and_a_silent_cut_is_still_left(make_
     controller = lab.controller(settings=settings, keep_alive=QUIET_KEEP_ALIVE).wait_for_links()
     traffic = lab.traffic([Stream("h1", "h2", 10, size=64), Stream("h3", "h4", 1, size=64)])
     wait_for_arrivals(traffic, 10)
+
+    # A switch whose first echoes waited for the controller is sent more, until it has been timed.
+    def timed():
+        links = controller.get("/api/v1/links")["links"]
+        return all(each["delay_seconds"] is not None for each in links)
+
+    wait_for(timed, "the links' delays", 70)
     since = time.monotonic()
     wait_for_arrivals(traffic, 8)
     assert 0 < len(tap.messages(since, "reads")) <= 12
