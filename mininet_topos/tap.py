@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import socket
 import struct
 import threading
@@ -12,7 +13,9 @@ from typing import NamedTuple
 # The source and the type of the controller's probes.
 _PROBE = bytes.fromhex("02f5a300000088cc")
 _FEATURES_REPLY = 6
-_ETH_P_IP, _SO_RCVBUFFORCE = 0x0800, 33
+_ETH_P_IP, _SO_RCVBUFFORCE, _SYN = 0x0800, 33, 2
+# A segment that was only overtaken comes within this time.
+GAP_SECONDS = 5.0
 
 
 class Message(NamedTuple):
@@ -80,15 +83,66 @@ class Tap:
         return counts
 
 
-class LoopbackTap(Tap):
+class _Direction:
+    """Puts one direction of a TCP connection in order.
+
+    Even on a loopback, TCP may repeat a segment, and one sent from another core may overtake it.
+    """
+
+    def __init__(self, sequence: int) -> None:
+        self._next = sequence
+        self._early: dict[int, bytes] = {}
+        self.gap_since = math.inf
+
+    def add(self, now: float, sequence: int, data: bytes) -> bytes:
+        """Take a segment, and return the bytes that can now be read."""
+        self._early[sequence] = max(data, self._early.get(sequence, b""), key=len)
+        ready = b""
+        while due := [each for each in self._early if (self._next - each) % 2**32 < 2**31]:
+            fresh = self._early.pop(due[0])[(self._next - due[0]) % 2**32 :]
+            ready, self._next = ready + fresh, (self._next + len(fresh)) % 2**32
+        if not self._early:
+            self.gap_since = math.inf
+        elif ready or self.gap_since == math.inf:
+            self.gap_since = now
+        return ready
+
+
+class SegmentTap(Tap):
+    """Takes the TCP segments of the connections to one port."""
+
+    def __init__(self, port: int) -> None:
+        super().__init__()
+        self._port = port
+        # The time and size of each IP packet, with its headers and with the bare acknowledgements.
+        self.packets: list[tuple[float, int]] = []
+        self._directions: dict[tuple[int, str], _Direction] = {}
+
+    def take(self, now: float, segment: bytes, size: int) -> None:
+        source, target, sequence = struct.unpack_from("!HHI", segment)
+        if self._port not in (source, target):
+            return
+        self.packets.append((now, size))
+        key = (target, "sent") if source == self._port else (source, "received")
+        if segment[13] & _SYN:
+            self._directions[key] = _Direction((sequence + 1) % 2**32)
+        elif data := segment[(segment[12] >> 4) * 4 :]:
+            direction = self._directions.setdefault(key, _Direction(sequence))
+            self.feed(now, *key, direction.add(now, sequence, data))
+
+    def messages(self, since: float = 0, *purposes: str) -> list[Message]:
+        overdue = time.monotonic() - GAP_SECONDS
+        if any(each.gap_since < overdue for each in list(self._directions.values())):
+            raise RuntimeError("the tap has missed a packet, so its counts would be too low")
+        return super().messages(since, *purposes)
+
+
+class LoopbackTap(SegmentTap):
     """Captures the TCP connections to one port, on the loopback of the socket's namespace."""
 
     def __init__(self, capture: socket.socket, port: int) -> None:
-        super().__init__()
-        self._socket, self._port, self._open = capture, port, True
-        # The time and size of each IP packet, with its headers and with the bare acknowledgements.
-        self.packets: list[tuple[float, int]] = []
-        self._next: dict[tuple[int, str], int] = {}
+        super().__init__(port)
+        self._socket, self._open = capture, True
         capture.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 256 << 20)
         capture.bind(("lo", _ETH_P_IP))
         capture.settimeout(0.1)
@@ -107,21 +161,4 @@ class LoopbackTap(Tap):
             except socket.timeout:
                 continue
             if packet[9] == socket.IPPROTO_TCP:
-                self._segment(packet[(packet[0] & 15) * 4 :], len(packet))
-
-    def _segment(self, segment: bytes, size: int) -> None:
-        source, target, sequence = struct.unpack_from("!HHI", segment)
-        if self._port not in (source, target):
-            return
-        now, data = time.monotonic(), segment[(segment[12] >> 4) * 4 :]
-        self.packets.append((now, size))
-        key = (target, "sent") if source == self._port else (source, "received")
-        if not data:
-            return
-        # TCP may send a segment again, even on a loopback.
-        repeated = (self._next.get(key, sequence) - sequence) % 2**32
-        if repeated >= 2**31:
-            raise RuntimeError("the tap has missed a packet")
-        if repeated < len(data):
-            self._next[key] = (sequence + len(data)) % 2**32
-            self.feed(now, *key, data[repeated:])
+                self.take(time.monotonic(), packet[(packet[0] & 15) * 4 :], len(packet))
