@@ -75,9 +75,25 @@ def test_each_pair_through_a_reload_a_port_flap_an_acl_and_a_restart(make_lab, t
     assert [our_rules(lab, switch) for switch in lab.graph] == [[], [], []]
 
 
-def test_without_counting_rules_it_says_what_it_cannot_attribute(make_lab, tmp_path):
+@pytest.mark.parametrize("learned", ["before", "after"])
+def test_without_counting_rules_it_says_what_it_cannot_attribute(make_lab, tmp_path, learned):
+    # Switches report a host's frames only until Faucet has learned it, so only those can show its
+    # address. With IPv6 the first may be a router solicitation, which comes at any time.
     lab = make_lab(graphs.line(3))
+    h3 = lab.hosts["h3"]
+    lab.run("sysctl -w net.ipv6.conf.all.disable_ipv6=1", "h3")
     faucet = Faucet(lab, tmp_path)
+
+    def has_learned_both():
+        lab.run(f"ping -c 1 -W 1 {h3.ipv4}", "h1", check=False)
+        return all(
+            f"dl_src={lab.hosts[host].mac}" in lab.ofctl("dump-flows", f"s{switch}")
+            for switch in lab.graph
+            for host in ("h1", "h3")
+        )
+
+    if learned == "before":
+        wait_for(has_learned_both, "Faucet to learn the hosts")
     controller = lab.controller(settings={**COUNTING, "counting_rules": "off"}).wait_for_links()
     traffic = lab.traffic([Stream("h1", "h3", 200)])
     wait_for_arrivals(traffic, 1000)
@@ -93,9 +109,8 @@ def test_without_counting_rules_it_says_what_it_cannot_attribute(make_lab, tmp_p
         assert "counting_rules = on" in status["unattributed"]["advice"]
         assert "% of the traffic is not in the matrix" in controller.log
         assert status["hosts"] >= 2
-        assert lab.hosts["h3"].ipv4 in {
-            r["dst"] for r in controller.get("/api/v1/unattributed")["rules"]
-        }
+        rules = controller.get("/api/v1/unattributed")["rules"]
+        assert (h3.mac if learned == "before" else h3.ipv4) in {rule["dst"] for rule in rules}
 
     eventually(says_so)
     assert all(row["partial"] for row in controller.matrix().values())
