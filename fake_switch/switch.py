@@ -14,7 +14,7 @@ from fake_switch.datapath import Datapath, Network
 from fake_switch.profile import OPEN_VSWITCH, Profile
 from fake_switch.tables import Rule
 
-_IGNORED = (wire.HELLO, wire.ERROR, wire.ECHO_REPLY, wire.SET_CONFIG)
+_IGNORED = (wire.HELLO, wire.ERROR, wire.ECHO_REPLY, wire.SET_CONFIG, wire.PORT_MOD)
 _CHANGES = (wire.PACKET_OUT, wire.FLOW_MOD, wire.GROUP_MOD)
 
 

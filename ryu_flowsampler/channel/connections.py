@@ -109,7 +109,9 @@ class Connections:
         if state.number <= wire.PORT_MAX or state.number == wire.PORT_LOCAL:
             self._network.set_port(switch, state.number, state.up, now)
             if state.up:
-                switch.ports[state.number].speed = state.speed
+                port = switch.ports[state.number]
+                port.speed = state.speed
+                self._network.set_blocks(port, state.blocks, now)
 
     def tick(self, now: float) -> None:
         # While replies wait this long for us, any switch would seem to install slowly.

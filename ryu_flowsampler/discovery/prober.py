@@ -130,8 +130,15 @@ class Prober(NetworkListener):
             for each in self.states:
                 if not each.links and each.switch.responsive:
                     self.send(each, now)
-        elif not self.is_retrying(port):
-            self.watch(port, now)
+        else:
+            # The far end of a link that was found one way only may by now be heard too.
+            for each in (port, *port.reaches - port.reached_by):
+                if not self.is_retrying(each):
+                    self.watch(each, now)
+
+    def port_unblocked(self, port: Port, now: float) -> None:
+        for each in (port, *port.reaches):
+            self.watch(each, now)
 
     def is_retrying(self, port: Port) -> bool:
         return port in self._urgent

@@ -18,11 +18,12 @@ MAX_ADDRESSES = 8
 class Host:
     """A MAC address, the port where it was last heard, and its IP addresses."""
 
-    __slots__ = ("addresses", "heard_at", "mac", "moved_at", "port")
+    __slots__ = ("addresses", "came_from", "heard_at", "mac", "moved_at", "port")
 
     def __init__(self, mac: bytes, port: Port, now: float) -> None:
         self.mac, self.port, self.heard_at = mac, port, now
         self.moved_at = -math.inf
+        self.came_from: Port | None = None
         self.addresses: list[bytes] = []
 
     @property
@@ -69,6 +70,7 @@ class Hosts:
         if not host.port.is_beside(port):
             self._unplug(host)
             left, host.port, host.moved_at = host.port, port, now
+            host.came_from = left
             self.changes.append(("moved", host, port, now))
         self._by_port.setdefault(host.port, set()).add(host)
         host.heard_at = now

@@ -36,6 +36,9 @@ class NetworkListener:
     def port_changed(self, port: Port, up: bool, now: float) -> None:
         """A port has come up and leads to no known link, or it has gone down."""
 
+    def port_unblocked(self, port: Port, now: float) -> None:
+        """A port that leads to no known link was blocked, and passes frames from now on."""
+
     def port_role_changed(self, port: Port, now: float) -> None:
         """Where frames may be sent from this port, or taken in at it, has changed."""
 
@@ -113,6 +116,14 @@ class Network:
             for far in list(port.reaches | port.reached_by):
                 self.set_reach(port, far, False, now)
                 self.set_reach(far, port, False, now)
+
+    def set_blocks(self, port: Port, blocks: int, now: float) -> None:
+        was_blocked, port.blocks = port.blocks, blocks
+        if was_blocked and not blocks and not port.links:
+            # As on a new port, hosts' frames may come over a link before its probes do.
+            port.up_since = now
+            for listener in self.listeners:
+                listener.port_unblocked(port, now)
 
     def set_reach(self, source: Port, port: Port, reaches: bool, now: float) -> None:
         """Say whether what `source` sends comes in at `port`."""
@@ -219,6 +230,7 @@ class Network:
                     self._set_routed(way, not (way.src.standby or way.dst.standby))
         for port, old in zip(ports, before):
             if port.link and port.link is not old[0]:
+                self._return_hosts(port, now)
                 self._clear_hosts(port, now)
                 port.host_heard_at = -math.inf
             if (port.link, port.shared, port.standby) != old:
@@ -259,6 +271,15 @@ class Network:
         if packet.claimed:
             self.hosts.claim(station, packet.in_vlan(packet.claimed))
         return True
+
+    def _return_hosts(self, port: Port, now: float) -> None:
+        """Undo the moves to a port that proves to be a link. Such a host may not be heard again."""
+        for host in list(self.hosts.at_port(port)):
+            home = host.came_from
+            if home and not home.links and home.switch.ports.get(home.number) is home:
+                self.hosts.learn(host.mac, home, now)
+                for listener in self.listeners:
+                    listener.hosts_left(port, host.mac, now)
 
     def _clear_hosts(self, port: Port, now: float) -> None:
         if self.hosts.clear_port(port) or port.shared or port.host_heard_at >= port.up_since:

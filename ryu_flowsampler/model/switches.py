@@ -77,7 +77,8 @@ class Port:
 
     def __init__(self, switch: Switch, number: int, now: float) -> None:
         self.switch, self.number = switch, number
-        self.up_since = now
+        # When it came up or was last unblocked, and the bits by which it is blocked.
+        self.up_since, self.blocks = now, 0
         # In bits a second.
         self.speed = math.nan
         # The ports that hear its probes, and those whose probes it hears. It has a link to each

@@ -1,4 +1,4 @@
-"""Other apps' flow-mods and packet-outs, decoded with their instructions and actions.
+"""Other apps' flow-mods, port-mods and packet-outs, decoded with their instructions and actions.
 
 Every function raises Malformed and nothing else.
 """
@@ -16,6 +16,7 @@ from ryu_flowsampler.openflow.wire import Malformed
 
 _FLOW_MOD = struct.Struct("!8xQQBBHHH4xIIH2x")
 _PACKET_OUT = struct.Struct("!12xIH6x")
+_PORT_MOD = struct.Struct("!8xI12xII")
 _OUTPUT = struct.Struct("!4xIH")
 _WORD = struct.Struct("!4xI")
 _TABLE = struct.Struct("!4xB")
@@ -107,6 +108,12 @@ def packet_out(data: bytes) -> PacketOut:
     if end > len(data):
         raise Malformed("a packet-out's actions run past its end")
     return PacketOut(in_port, _actions(data[_PACKET_OUT.size : end]), data[end:])
+
+
+def port_mod(data: bytes) -> tuple[int, int, int]:
+    """Return the port's number, the blocking bits that are changed, and those of them now set."""
+    number, config, mask = unpack(_PORT_MOD, data)
+    return number, mask & wire.BLOCKING_CONFIG, config & mask & wire.BLOCKING_CONFIG
 
 
 # Most rules do one of a few things, and so can share one decoded form.

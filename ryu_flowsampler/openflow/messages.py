@@ -35,6 +35,8 @@ class PortState(NamedTuple):
     up: bool
     # In bits a second.
     speed: float = math.nan
+    # The bits by which it is blocked.
+    blocks: int = 0
 
 
 class Entry(NamedTuple):
@@ -134,7 +136,8 @@ def _port(data: bytes, start: int) -> PortState:
     # Some switches give only the feature bit, and a speed of all ones has overflowed.
     by_feature = max((s for bit, s in enumerate(_SPEEDS) if features >> bit & 1), default=math.nan)
     speed = kilobits * 1e3 if 0 < kilobits < 0xFFFFFFFF else by_feature
-    return PortState(number, text, not (config | state) & 1, speed)
+    blocks = config & wire.BLOCKING_CONFIG | state & wire.BLOCKED_STATE
+    return PortState(number, text, not (config | state) & 1, speed, blocks)
 
 
 def entries(body: bytes) -> Iterator[Entry]:

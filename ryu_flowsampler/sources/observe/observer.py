@@ -95,6 +95,9 @@ class Observer(FlowSource):
         self._swept_at = self._found_at = -math.inf
         self._held_since: float | None = None
         self._holding = False
+        # A switch reports no port-mod to its sender. These wait until they have been sent, so that
+        # the probes which they cause come after them.
+        self._port_mods: list[tuple[Switch, int, int, int]] = []
 
     def app_sends(self, switch: Switch, message: bytes, now: float) -> None:
         try:
@@ -102,6 +105,8 @@ class Observer(FlowSource):
                 self._flow_mod(switch, flow_mods.flow_mod(message), now)
             elif message[1] == wire.PACKET_OUT:
                 self._forwarded.packet_out(switch, flow_mods.packet_out(message), now)
+            elif message[1] == wire.PORT_MOD:
+                self._port_mods.append((switch, *flow_mods.port_mod(message)))
         except wire.Malformed as error:
             self._faults.add("malformed_message", now, f"an app sent a bad message: {error}")
 
@@ -181,12 +186,18 @@ class Observer(FlowSource):
 
     def hosts_left(self, port: Port, mac: bytes | None, now: float) -> None:
         self.tracer.port_changed(port)
+        if host := self._network.hosts.by_mac.get(mac or b""):
+            self.tracer.host_changed(host)
 
     def busy_macs(self) -> set[bytes]:
         hosts = map(self._names.host, self.tracer.by_address)
         return {host.mac for host in hosts if host is not None}
 
     def tick(self, now: float) -> None:
+        for switch, number, changed, blocks in self._port_mods:
+            if port := switch.ports.get(number):
+                self._network.set_blocks(port, port.blocks & ~changed | blocks, now)
+        self._port_mods.clear()
         self._leftovers.tick(self._network.foreign_probe_at, now)
         if now - self._swept_at >= SWEEP_SECONDS:
             self._swept_at = now
