@@ -3,12 +3,12 @@
 import re
 
 import networkx as nx
+import numpy as np
 import pytest
 
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import wait_for
 from tests.support.labs import (
-    assert_final_totals,
     flow_of,
     pair,
     switch_numbers,
@@ -49,18 +49,33 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
         ages = [[float(re.search(r"duration=([\d.]+)", r)[1]) for r in each] for each in learned]
         return all(max(each, default=0) > 2.5 for each in ages)
 
-    def send_through_the_flushes_and_beyond():
-        # For a while after a change of tree, the app deletes its rules at every BPDU, and each
-        # time a counter's last step is in doubt.
+    def set_rate(rate):
         for stream in streams:
-            stream.rate = 20
+            stream.rate = rate
+
+    def are_final():
+        status = controller.get("/api/v1/status")
+        return not (status["flows"] or status["ending_flows"])
+
+    def errors_when_still():
+        set_rate(0)
+        wait_for(are_final, "the flows to fall still")
+        matrix, received = controller.matrix(), traffic.received()
+        return np.array([matrix[key]["packets"] - count.packets for key, count in received.items()])
+
+    def send_through_the_flushes(errors):
+        # For a while after a change of tree, the app deletes its rules at every BPDU, and each
+        # time a counter's last step of 10 packets is in doubt. That is a limit in docs/observe.md,
+        # so this time is judged apart, as a number of steps.
+        set_rate(20)
         wait_for_arrivals(traffic, 60)
         wait_for(flushes_are_over, "the app to leave its rules alone", 60, 0.5)
-        for stream in streams:
-            stream.rate = 200
+        assert (after := errors_when_still()) == pytest.approx(errors, abs=7 * 10)
+        set_rate(200)
         wait_for_arrivals(traffic, 1500)
+        return after
 
-    send_through_the_flushes_and_beyond()
+    errors = send_through_the_flushes(np.zeros(3))
     # The app makes s1 the root, so the link from s2 to s3 is the blocked one.
     assert_spread(controller, pair(lab, "h2", "h3"), [2, 1, 3])
     # Both flows to h2 share its switch's rule, so neither is read there.
@@ -70,13 +85,13 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
     rules = wait_for(lambda: controller.get("/api/v1/unattributed")["rules"], "a dump")
     assert (int(rules[0]["dpid"], 16), rules[0]["reason"]) == (2, "shared")
 
-    for stream in streams:
-        stream.rate = 0
-    wait_for(lambda: not controller.get("/api/v1/flows")["flows"], "the flows to fall still")
+    assert (after := errors_when_still()) == pytest.approx(errors, abs=1500 / 100)
+
     # The app would bring a port that is down up again.
     for near, far in (("s1", "s2"), ("s2", "s1")):
         lab.run(f"ovs-vsctl del-port {near}-eth{lab.port(near, far)}")
     wait_for(lambda: converged(0), "the tree to mend", 30, 0.5)
-    send_through_the_flushes_and_beyond()
+    errors = send_through_the_flushes(after)
     assert_spread(controller, pair(lab, "h2", "h3"), [2, 3])
-    assert_final_totals(controller, traffic.stop())
+    assert switch_numbers(flow_of(controller, pair(lab, "h1", "h2"))["path"]) == [1, 3, 2]
+    assert errors_when_still() == pytest.approx(errors, abs=1500 / 100)
