@@ -55,11 +55,16 @@ def test_a_switchs_picks_take_one_request_and_no_extra_entry(make_lab, policy, f
     epochs = (seen[-1].time - seen[0].time) / 0.2 + 1
     entries = sum(each.data.count(bytes([10, 0, 0, 3])) for each in seen)
     assert entries / epochs == pytest.approx(flows, rel=0.1)
-    for flow in controller.get("/api/v1/flows")["flows"]:
-        size = 100 + 10 * (flow["dst_port"] - 7000)
-        assert (
-            flow["bytes"] == pytest.approx(flow["packets"] * size, abs=size) and flow["packets"] > 5
-        )
+    rows = controller.get("/api/v1/flows")["flows"]
+    assert min(row["packets"] for row in rows) > 5
+    # Each flow has its own packet size, so its bytes show whose entries it was given. At their
+    # first switch, Open vSwitch can credit a few flows with first packets of the others, which
+    # shows until they end (docs/estimates.md).
+    sizes = [100 + 10 * (row["dst_port"] - 7000) for row in rows]
+    strays = [
+        row for row, size in zip(rows, sizes) if abs(row["bytes"] / size - row["packets"]) > 1
+    ]
+    assert len(strays) <= 3
     assert_final_totals(controller, traffic.stop())
 
 
