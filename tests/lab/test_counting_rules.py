@@ -21,12 +21,6 @@ pytestmark = pytest.mark.lab
 ROUTER = "ryu-manager --wsapi-host 127.0.0.1 ryu.app.rest_router ryu_flowsampler.app"
 
 
-def run(lab, streams, packets=1000):
-    traffic = lab.traffic(streams)
-    wait_for_arrivals(traffic, packets)
-    return traffic.stop(), traffic.sent()
-
-
 @pytest.mark.parametrize("counting", ["on", "off"])
 def test_beside_rest_router(make_lab, counting):
     lab = make_lab(graphs.line(5))
@@ -35,8 +29,17 @@ def test_beside_rest_router(make_lab, counting):
     set_up_rest_router(lab)
     if counting == "on":
         wait_for_counting(lab)
-    received, sent = run(lab, [Stream("h1", "h5", 300), Stream("h5", "h1", 300, 800)], 1500)
-    assert received == sent
+    # rest_router holds packets while it asks for a host's MAC. If the answer is queued right behind
+    # another such packet, it kills a thread that has not started and loses them all. So the streams
+    # start slowly.
+    some = [Stream("h1", "h5", 1), Stream("h5", "h1", 1, 800)]
+    traffic = lab.traffic(some)
+    wait_for_arrivals(traffic)
+    for stream in some:
+        stream.rate = 300
+    wait_for_arrivals(traffic, 1500)
+    received = traffic.stop()
+    assert received == traffic.sent()
     if counting == "on":
         assert_final_totals(controller, received)
         return
@@ -83,8 +86,9 @@ def test_rules_from_ovs_ofctl(make_lab, rules):
 @pytest.mark.parametrize("rules", [normal, select_group])
 def test_unattributed_traffic_is_counted_once(make_lab, rules):
     lab, controller = static_lab(make_lab, rules, "off")
-    received, _ = run(lab, streams())
-    total = pytest.approx(sum(count.bytes for count in received.values()), rel=0.01)
+    traffic = lab.traffic(streams())
+    wait_for_arrivals(traffic, 1000)
+    total = pytest.approx(sum(count.bytes for count in traffic.stop().values()), rel=0.01)
 
     def counted_once():
         assert controller.get("/api/v1/status")["unattributed"]["bytes"] == total
