@@ -177,32 +177,42 @@ def _credited_elsewhere(shortfall: Counts, recent: list[int], bursts: list[Burst
 
 
 def _share(bursts: list[Burst], packets: float) -> list[Floats]:
+    taken = _by_pace(bursts, packets) if packets > 0 else None
+    if taken is None:
+        taken = _by_claims(bursts, packets)
+    # Rounding the running sum keeps the total whole.
+    taken = np.diff(np.rint(np.cumsum(taken)), prepend=0)
+    return [_counts(each, count, bursts) for each, count in zip(bursts, taken.tolist())]
+
+
+def _counts(burst: Burst, packets: float, bursts: list[Burst]) -> Floats:
+    """Return the bytes and packets to take back. Those beyond its own were the other bursts'."""
+    if burst.counted is not None and burst.counted[PACKETS] == packets:
+        return np.array(burst.counted, float)
+    own, others = min(packets, burst.packets), [each for each in bursts if each is not burst]
+    their_size = sum(each.size for each in others) / max(sum(each.packets for each in others), 1)
+    return np.array([own * burst.size / burst.packets + (packets - own) * their_size, packets])
+
+
+def _by_claims(bursts: list[Burst], packets: float) -> Floats:
     sizes = np.array([each.packets for each in bursts])
     taken, packets = sizes * min(packets, 0) / sizes.sum(), max(packets, 0)
-    if packets and (by_pace := _by_pace(bursts, packets)) is not None:
-        taken, packets = by_pace, 0
     for claims in np.array([each.claims() for each in bursts], float).T:
         granted = claims * min(packets / max(claims.sum(), 1), 1)
         taken, packets = taken + granted, packets - granted.sum()
-    # Rounding the running sum keeps the total whole.
-    taken = np.diff(np.rint(np.cumsum(taken)), prepend=0)
-    return [
-        np.array(each.counted, float)
-        if each.counted is not None and each.counted[PACKETS] == count
-        else np.array([count * each.size / each.packets, count])
-        for each, count in zip(bursts, taken.tolist())
-    ]
+    return taken
 
 
 def _by_pace(bursts: list[Burst], packets: float) -> Floats | None:
     """Return what each rule had counted beyond its own pace, if that can add up to `packets`.
 
-    One switch's counters all lag alike, so the sum shows by how much.
+    One switch's counters all lag alike, so the sum shows by how much. One cache entry can hold all
+    that misses at a port, so a rule may be credited with more than its own burst.
     """
     if any(each.first is None for each in bursts):
         return None
     counted, duration, pace = np.array([each.first for each in bursts], float).T
     forwarding = np.maximum(duration - np.linspace(0, duration.max(), 200)[:, None], 0)
-    credited = np.clip(counted - pace * forwarding, 0, [each.packets for each in bursts])
+    credited = np.clip(counted - pace * forwarding, 0, sum(each.packets for each in bursts))
     best = credited[abs(credited.sum(axis=1) - packets).argmin()]
     return best if abs(best.sum() - packets) < 1 else None

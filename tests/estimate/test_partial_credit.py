@@ -20,3 +20,17 @@ def test_flows_that_start_together_each_give_back_their_own_part(credits, lag):
     missed = 2 * 42 - sum(credits)
     taken = dict(overcounts.balance(switch, (200 * missed, missed), 1.75))
     assert tuple(taken[flow][1] if flow in taken else 0 for flow in range(2)) == credits
+
+
+def test_a_rule_that_was_credited_with_another_flows_burst_gives_that_back_too():
+    overcounts, switch = Overcounts(), object()
+    for key, size, credited in (("first", 200, 14), ("same port", 500, 0), ("other port", 500, 0)):
+        for _ in range(7):
+            overcounts.table_miss(switch, size, 0)
+        burst = overcounts.add(switch, key, 7 * size, 7, 0)
+        burst.has_rule = True
+        for duration in (0.75, 1.75):
+            packets = credited + round(100 * (duration - 0.1))
+            burst.read((size * packets, packets), duration)
+    taken = dict(overcounts.balance(switch, (7 * 500, 7), 1.75))
+    assert {key: tuple(each) for key, each in taken.items()} == {"first": (7 * 200 + 7 * 500, 14)}

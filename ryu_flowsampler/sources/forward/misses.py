@@ -76,7 +76,12 @@ class Misses:
             and cookie != cookies.SHARED
         }
         # A large burst's rule is read twice, to tell its credit from the packets that followed.
-        large = [bursts[each] for each in tracked if bursts[each].packets > LARGE_BURST]
+        # A flow that only this switch counts may have been credited with the other bursts too.
+        together = sum(bursts[each].packets for each in tracked)
+        large = any(
+            (together if len(each.path) == 1 else bursts[each].packets) > LARGE_BURST
+            for each in tracked
+        )
         if len(bursts) > 1 and switch not in self._read_once and large and self._may_wait:
             self._read_once.add(switch)
             self._overcounts.want_read(switch, now, SECOND_READ_SECONDS)
