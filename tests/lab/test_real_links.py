@@ -19,14 +19,22 @@ def wait_for_links(controller, count, seconds=20):
 
 def assert_delivered_once(lab, controller, some, packets=150, one_switch=()):
     traffic = lab.traffic(some)
-    wait_for_arrivals(traffic, packets)
+    wait_for_arrivals(traffic, 100)
+    during_set_up = controller.metric("packet_ins_total")
+    wait_for_arrivals(traffic, packets - 100)
     received = traffic.stop()
+    # By then rules carry or drop every frame, and only the hosts' ARP and the like is left.
+    assert controller.metric("packet_ins_total") - during_set_up < 40
     assert received == traffic.sent()
     assert_final_totals(controller, {k: v for k, v in received.items() if k not in one_switch})
     # Where flows of one switch start together, Open vSwitch's counters do not show which of them
-    # was credited with the controller's packets (docs/estimates.md). That is a few packets however
-    # long they last, so 1% of a short flow is the wrong bound for it.
-    assert_final_totals(controller, {key: received[key] for key in one_switch}, doubt=5)
+    # was credited with the controller's packets (docs/estimates.md). So 1% holds for their sum. The
+    # split is off by some of those packets, however long the flows last, and a slow controller gets
+    # more of them.
+    doubt = during_set_up / 5
+    assert_final_totals(controller, {key: received[key] for key in one_switch}, doubt=doubt)
+    matrix, truth = controller.matrix(), sum(received[key].packets for key in one_switch)
+    assert sum(matrix[key]["packets"] for key in one_switch) == pytest.approx(truth, rel=0.01)
     return traffic
 
 
@@ -49,7 +57,6 @@ def test_switches_and_a_host_on_one_segment(make_lab, kind, members):
     at_s2 = group, pair(lab, "h1b", "h2"), pair(lab, "h2", "h1b")
     traffic = assert_delivered_once(lab, controller, some, 250, at_s2)
     assert traffic.heard_by("h1b")[group] == traffic.sent()[group]
-    assert controller.metric("packet_ins_total") < 200
 
 
 @pytest.mark.parametrize("kind", ["access-point", "hub"])
