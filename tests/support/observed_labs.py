@@ -29,6 +29,6 @@ def assert_spread(controller, key, path):
     def check():
         flow = flow_of(controller, key)
         assert switch_numbers(flow["path"]) == path
-        assert min(flow["reads"]) >= max(3, sum(flow["reads"]) / len(path) / 3)
+        assert min(flow["reads"]) >= max(3, sum(flow["reads"]) / len(path) / 3), flow
 
     eventually(check)

@@ -28,6 +28,7 @@ class _Account:
     delivered: float = 0
     # Rules' counters lag behind ports', so what is left over on either side waits for one round.
     spare: float = 0
+    gain: float = 0
     waiting: Counter[str] = field(default_factory=Counter)
 
 
@@ -70,16 +71,17 @@ class EdgePorts:
         if account is None or not sent:
             return
         edges = [n for n in sent if n in switch.ports and switch.ports[n].link is None]
-        gain = sum(max(sent[n] - account.sent.get(n, 0), 0) for n in edges) - account.delivered
-        room, waiting = account.spare + gain, Counter[str]()
+        gain = sum(max(sent[n] - account.sent.get(n, 0), 0) for n in edges)
+        # Part of what the ports have just sent may be other rules' deliveries, which those have yet
+        # to count. So only what the ports had sent by the reading before is shared out.
+        room, waiting = account.spare - account.delivered, Counter[str]()
         for reason, size in (account.counted + account.waiting).items():
-            # Part of the room may be other rules' deliveries, which they have yet to count.
-            taken = max(min(size, room - account.delivered), 0)
+            taken = max(min(size, room), 0)
             self._totals[reason] += taken
             room -= taken
             waiting[reason] = round(min(size - taken, account.counted[reason] + account.delivered))
-        spare = max(min(room, max(gain, 0) + account.delivered), 0)
-        self._accounts[switch] = _Account(sent, spare=spare, waiting=+waiting)
+        spare = max(min(room, account.gain) + gain, 0)
+        self._accounts[switch] = _Account(sent, spare=spare, gain=gain, waiting=+waiting)
 
 
 def _sent(body: bytes | None) -> dict[int, int]:
