@@ -182,15 +182,16 @@ def _share(bursts: list[Burst], packets: float) -> list[Floats]:
         taken = _by_claims(bursts, packets)
     # Rounding the running sum keeps the total whole.
     taken = np.diff(np.rint(np.cumsum(taken)), prepend=0)
-    return [_counts(each, count, bursts) for each, count in zip(bursts, taken.tolist())]
+    missed = sum(each.size for each in bursts), sum(each.packets for each in bursts)
+    return [_counts(each, count, missed) for each, count in zip(bursts, taken.tolist())]
 
 
-def _counts(burst: Burst, packets: float, bursts: list[Burst]) -> Floats:
+def _counts(burst: Burst, packets: float, missed: Counts) -> Floats:
     """Return the bytes and packets to take back. Those beyond its own were the other bursts'."""
     if burst.counted is not None and burst.counted[PACKETS] == packets:
         return np.array(burst.counted, float)
-    own, others = min(packets, burst.packets), [each for each in bursts if each is not burst]
-    their_size = sum(each.size for each in others) / max(sum(each.packets for each in others), 1)
+    own = min(packets, burst.packets)
+    their_size = (missed[BYTES] - burst.size) / max(missed[PACKETS] - burst.packets, 1)
     return np.array([own * burst.size / burst.packets + (packets - own) * their_size, packets])
 
 
