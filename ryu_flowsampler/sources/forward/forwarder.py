@@ -273,7 +273,7 @@ class Forwarder(FlowSource):
             entry.cookie in (wire.MISS_COOKIE, wire.OUR_COOKIE)
             and entry.table == switch.installs.table
         ):
-            self._table_watch.standing_rule_removed(switch)
+            self._table_watch.standing_rule_removed(switch, entry, now)
         if not is_flow_rule(entry) or entry.table != switch.installs.table:
             return
         key, generation = identify(entry)

@@ -36,12 +36,18 @@ class TableWatch(NetworkListener):
         self._repaired_at.pop(switch, None)
         self._emptied.discard(switch)
 
-    def standing_rule_removed(self, switch: Switch) -> None:
-        self._emptied.add(switch)
+    def standing_rule_removed(self, switch: Switch, entry: Entry, now: float) -> None:
+        # One deletion brings a message for each rule, and the first may have brought a repair.
+        # Over a longer time the switch's clock may have drifted, so only a recent repair counts.
+        since = now - self._repaired_at.get(switch, -math.inf)
+        if since > CHECK_AGAIN_SECONDS or entry.duration < since + AGAIN_SECONDS / 2:
+            self._emptied.add(switch)
 
     def table_doubted(self, switch: Switch, now: float) -> None:
-        def take(entries: list[Entry] | None, now: float) -> None:
-            if entries is not None and all(each.cookie != wire.MISS_COOKIE for each in entries):
+        def take(entries: list[Entry] | None, _: float) -> None:
+            if entries is None or self._repaired_at.get(switch, -math.inf) >= now:
+                return
+            if all(each.cookie != wire.MISS_COOKIE for each in entries):
                 self._emptied.add(switch)
 
         if not switch.ready or now - self._checked_at[switch] < CHECK_AGAIN_SECONDS:

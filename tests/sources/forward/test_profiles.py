@@ -166,6 +166,22 @@ def test_an_emptied_table_is_repaired_within_ten_seconds(dpid, announced, settin
     assert world.metric("link_failures_total") == [0]
 
 
+@pytest.mark.parametrize("first", range(1, 6))
+def test_a_deletion_whose_messages_come_apart_is_one_repair_and_the_next_is_another(first):
+    world = World(line(3), idle_timeout=30)
+    world.stream(1, 3, 20)
+    world.run(10)
+    switch = world.switches[2]
+    for count in (1, 2):
+        switch.obey(flow_mod({}, command=ofp.OFPFC_DELETE, table_id=ofp.OFPTT_ALL))
+        switch.outgoing, late = switch.outgoing[:first], switch.outgoing[first:]
+        assert late
+        world.run(0.1)
+        switch.outgoing += late
+        world.run(2)
+        assert world.faults("table_emptied") == count
+
+
 @pytest.mark.parametrize("read_between", [True, False])
 @pytest.mark.parametrize("dpid", [1, 2, 3])
 def test_a_reset_counter_that_has_passed_its_old_value_is_noticed(dpid, read_between):
