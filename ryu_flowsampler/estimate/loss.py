@@ -14,6 +14,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.model.flows import NO_LINK, PACKETS, HopTable
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.steps import Steps
@@ -149,14 +150,19 @@ class LinkLoss(Table, NetworkListener):
             urgent = paired & ~self.known.take(hops.link.take(np.minimum(hop, other)))
             error[sudden] = np.where(urgent, surprise, np.inf)[sudden]
             theirs = hops.count[PACKETS].take(other)
+            near, here, beyond = (other, theirs, own) if side < 0 else (hop, own, theirs)
             # A flow that bursts in step with its reads looks steady, yet is offset by part of a
             # burst. That cancels between two interpolations, but not against the empty start.
             offset = error + (after - own if side < 0 else own - before)
-            offset[paired | (gain == 0)] = 0
-            if side < 0:
-                self.sample(other, theirs, own, when, error, offset)
-            else:
-                self.sample(hop, own, theirs, when, error, offset)
+            offset[paired | (gain == 0) | ~hops.from_start.take(near)] = 0
+            # Once a read has just missed a step of the counters, one side may go on missing them
+            # and the other not. Both then look steady, yet they are a step apart.
+            step = LONGEST_STEP * gain / span
+            missed = peak > step / 2
+            if self.any_loss:
+                # The start of a loss leaves such a peak too.
+                missed &= ~self._lossy_flows().take(hops.flow.take(hop))
+            self.sample(near, here, beyond, when, error, offset, missed * 1.2 * step)
 
     def sample(
         self,
@@ -166,12 +172,14 @@ class LinkLoss(Table, NetworkListener):
         when: Floats,
         error: Floats,
         offset: Floats,
+        missed: Floats,
         *,
         final: bool = False,
     ) -> None:
         """Take the packet counts at each hop and at the one after it, at one time.
 
-        `offset` is the most packets by which bursts can have put an interpolated count off.
+        `offset` is the most packets by which bursts can have put an interpolated count off, and
+        `missed` the most by which a step of the counters can have, either way.
         """
         hops = self._hops
         sent, span = here - hops.gap_here.take(hop), when - hops.gap_time.take(hop)
@@ -189,8 +197,9 @@ class LinkLoss(Table, NetworkListener):
                 given = (hop, hops.link[hop], hops.flow[hop], here, beyond, when, error)
                 self._held.append([each[held] for each in given])
             ready &= ~lagging
-        # What may be that offset or a loss waits, since only a loss will go on growing.
-        ready &= ~(hops.from_start.take(hop) & (lost > error) & (lost < offset))
+        # What may be one of those or a loss waits, since only a loss will go on growing.
+        unmatched = (lost > 0) & (lost < offset)
+        ready &= (abs(lost) <= error) | ~(unmatched | (abs(lost) < missed))
         at = np.flatnonzero(ready)
         if not len(at):
             return
@@ -201,8 +210,7 @@ class LinkLoss(Table, NetworkListener):
         noise = error**2 + hops.gap_error.take(hop) ** 2
         # No link makes packets, so a surplus since the start is the interpolation's own error.
         # It is kept, because later comparisons will show as many packets missing.
-        unmatched = hops.from_start.take(hop) & (lost > 0) & (lost < offset[at])
-        usable = np.isfinite(noise) & ~unmatched & ~self._merged(hop)
+        usable = np.isfinite(noise) & ~unmatched.take(at) & ~self._merged(hop)
         hops.gap_here[hop], hops.gap_next[hop], hops.gap_time[hop] = here, beyond, when
         hops.gap_error[hop], hops.from_start[hop] = error, False
 

@@ -308,7 +308,7 @@ class Totals:
         hops.packet_size[hop] = final[BYTES] / np.maximum(final[PACKETS], 1)
         exact, packets = np.zeros(len(at)), final[PACKETS]
         self._loss.sample(
-            hop[at], packets[at], packets[at + 1], exact + now, exact, exact, final=True
+            hop[at], packets[at], packets[at + 1], exact + now, exact, exact, exact, final=True
         )
 
     def _restart_comparisons(self, hop: Ints, position: Ints, now: float) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 from ryu_flowsampler.base import arrays
 from tests.support.model_network import line
-from tests.support.world import World
+from tests.support.world import TICK, World
 
 PAIR = "10.0.0.1", "10.0.0.4"
 
@@ -105,6 +105,48 @@ def test_two_flows_show_each_links_loss_wherever_the_steps_fall(phase):
         assert rates == pytest.approx((120_000 * 0.9 * 0.5, 100_000 * 0.5), rel=0.1)
     found = world.link_loss()
     assert [found[link] for link in line(4)] == pytest.approx([0.1, 0, 0.5], abs=0.03)
+
+
+def steps_beside_the_reads(world, misses):
+    """Return what to call each tick, to step just before each read, or just after if `misses()`."""
+    late = False
+
+    def step():
+        nonlocal late
+        tick = round(world.now / TICK) % 10
+        if tick == 9:
+            late = misses()
+        if tick == (0 if late else 9):
+            for switch in world.switches.values():
+                switch.step()
+
+    return step
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_reads_that_fall_on_either_side_of_the_steps_show_no_loss(seed):
+    world = World(line(4), seed=seed, step=1e9)
+    world.run(0.7)
+    for src, dst in itertools.combinations(world.hosts, 2):
+        world.stream(src, dst, 100)
+    turn = world.now + 10
+    step = steps_beside_the_reads(world, lambda: world.now + world.rng.normal(0, 6) > turn)
+    for _ in range(25):
+        world.run(1, step)
+        assert not any(world.link_loss().values())
+
+
+@pytest.mark.parametrize("missed_from", [1.5, 4.5, 8.5, 12.5])
+@pytest.mark.parametrize("hops", [2, 5])
+def test_a_missed_step_puts_a_new_flows_rate_off_by_its_share_of_the_flows_age(hops, missed_from):
+    world = World(line(hops), step=1e9)
+    world.run(0.6)
+    world.stream(1, hops, 100)
+    turn = world.now + missed_from
+    step = steps_beside_the_reads(world, lambda: world.now > turn)
+    for seconds, share in ((9, 0.07), (6, 0.05)):
+        world.run(seconds, step)
+        assert world.rate(1, hops) == pytest.approx(20_000, rel=share)
 
 
 def test_loss_that_ends_is_no_longer_reported():
