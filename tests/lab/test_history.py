@@ -79,6 +79,7 @@ def test_delays_from_5_to_500_ms_and_a_name_from_a_real_dhcp_client(make_lab):
         assert flow["delay_seconds"] == pytest.approx(sum(delays), rel=0.01)
         assert flow["src_name"] == "<b>"
 
-    eventually(check, timeout=60)
+    # A delay is a least time, so on a busy machine it takes many probes to come down.
+    eventually(check, timeout=150)
     with pytest.raises(OSError, match="404.*history = FILE"):
         controller.get("/api/v1/history")

@@ -50,7 +50,7 @@ def run():
         yield SimpleNamespace(
             lab=lab,
             controller=controller,
-            after_ten=after_ten,
+            matrices={10: after_ten, 20: controller.matrix()},
             policy_reads=policy_reads,
             extra_reads=extra_reads,
             received=traffic.stop(),
@@ -63,10 +63,13 @@ def test_final_udp_totals_are_what_the_receivers_got(run):
     assert_final_totals(run.controller, run.received)
 
 
-def test_a_steady_rate_is_within_five_percent_after_ten_epochs(run):
+# After ten epochs a flow's readings span eight or nine seconds. One that just misses a step of the
+# counters lacks half a second, and a packet of the slowest stream is 0.4% more.
+@pytest.mark.parametrize(("epochs", "share"), [(10, 0.07), (20, 0.05)])
+def test_a_steady_rate_is_right_but_for_a_step_of_the_counters(run, epochs, share):
     for key, stream in STEADY.items():
-        row = run.after_ten[key]
-        assert row["bytes_per_second"] == pytest.approx(stream.rate * stream.size, rel=0.05), key
+        row = run.matrices[epochs][key]
+        assert row["bytes_per_second"] == pytest.approx(stream.rate * stream.size, rel=share), key
         assert row["age_seconds"] < 2
 
 

@@ -61,7 +61,9 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
         set_rate(0)
         wait_for(are_final, "the flows to fall still")
         matrix, received = controller.matrix(), traffic.received()
-        return np.array([matrix[key]["packets"] - count.packets for key, count in received.items()])
+        found = np.array([(matrix[key]["packets"], matrix[key]["bytes"]) for key in received])
+        # Bytes are given in packets too, so that one bound serves both.
+        return (found - list(received.values())) / (1, streams[0].size)
 
     def send_through_the_flushes(errors):
         # For a while after a change of tree, the app deletes its rules at every BPDU, and each
@@ -75,7 +77,7 @@ def test_beside_simple_switch_stp_on_a_loop(make_lab, tmp_path):
         wait_for_arrivals(traffic, 1500)
         return after
 
-    errors = send_through_the_flushes(np.zeros(3))
+    errors = send_through_the_flushes(np.zeros((3, 2)))
     # The app makes s1 the root, so the link from s2 to s3 is the blocked one.
     assert_spread(controller, pair(lab, "h2", "h3"), [2, 1, 3])
     # Both flows to h2 share its switch's rule, so neither is read there.

@@ -10,7 +10,7 @@ import pytest
 import ryu_flowsampler
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
-from tests.support.labs import assert_final_totals, wait_epochs
+from tests.support.labs import SETTLED_EPOCHS, assert_final_totals, wait_epochs
 
 pytestmark = pytest.mark.lab
 
@@ -45,7 +45,7 @@ def test_an_installed_wheel_runs_on_os_ken_from_any_folder(make_lab, tmp_path):
     )
     controller.wait_for_links()
     traffic = lab.traffic([Stream("h1", "h6", 50, 400), Stream("h4", "h3", 50, 400, ipv6=True)])
-    wait_epochs(controller, 10)
+    wait_epochs(controller, SETTLED_EPOCHS)
     matrix = controller.matrix()
     for key in traffic.received():
         assert matrix[key]["bytes_per_second"] == pytest.approx(50 * 400, rel=0.05)
