@@ -3,6 +3,7 @@
 import collections
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from mininet_topos import graphs, streams
 from tests.support.labs import ReadLog, assert_final_totals, wait_epochs, wait_for_arrivals
@@ -41,13 +42,16 @@ def test_with_twelve_sensors_no_switch_answers_more_than_2_5_reads_an_epoch(
     wait_for_arrivals(traffic, 20)
 
     def state():
-        switches = controller.get("/api/v1/switches")["switches"]
-        epochs = controller.get("/api/v1/status")["epochs"]
-        return epochs, [switch["entries_read"] for switch in switches], len(log.switches())
+        # One scrape gives both, since an epoch between two requests would pass for more load.
+        families = text_string_to_metric_families(controller.text("/metrics"))
+        values = {each.name: [sample.value for sample in each.samples] for each in families}
+        (epochs,) = values["flowsampler_epochs"]
+        return epochs, values["flowsampler_switch_entries_read"], len(log.switches())
 
     log = ReadLog(lab, tmp_path)
     first, before, skipped = state()
-    wait_epochs(controller, 30)
+    # An epoch's replies may still be on their way at either end, which is 2% of so many.
+    wait_epochs(controller, 50)
     last, after, logged = state()
     entries = [(new - old) / (last - first) for new, old in zip(after, before)]
     assert 0.9 * 12 < sum(entries) < 1.1 * 12

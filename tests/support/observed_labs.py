@@ -24,11 +24,13 @@ def rules_of(lab, switch):
 
 
 def assert_spread(controller, key, path):
-    """The flow has this path, and each switch on it bears a fair part of its reads."""
+    """The flow has this path, and each switch on it bears a part of its reads."""
 
     def check():
         flow = flow_of(controller, key)
         assert switch_numbers(flow["path"]) == path
-        assert min(flow["reads"]) >= max(3, sum(flow["reads"]) / len(path) / 3), flow
+        # The index spares a switch that other flows read often. A first switch that is another
+        # flow's last gets a fifth of an even share, and an audit now and then.
+        assert min(flow["reads"]) >= max(3, sum(flow["reads"]) / len(path) / 8), flow
 
     eventually(check)
