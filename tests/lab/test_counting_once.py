@@ -1,6 +1,7 @@
 """A pair has counting rules at several switches, and each of its packets must count once."""
 
 import itertools
+import re
 import time
 
 import pytest
@@ -38,6 +39,8 @@ def test_the_copies_of_a_short_flooded_pair_are_not_counted_when_its_rules_expir
     wait_for(lambda: all(len(our_rules(lab, each)) == 4 for each in lab.graph), "expiry")
     time.sleep(2 * COUNTING["dump_interval"])
     assert_final_totals(controller, received)
+    # The pairs' first packets are seen to be missed before any pair is in the matrix.
+    assert not re.search(r"\d\d% of the traffic is not in the matrix", controller.log)
 
 
 @pytest.mark.parametrize(("first", "then"), [(by_every_port, by_address), (by_address, normal)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.estimate.totals import Ending
 from ryu_flowsampler.model.flows import PACKETS, Hop
 from ryu_flowsampler.openflow import headers
@@ -91,9 +92,24 @@ class Hops:
         """Set a hop's latest counts equal to what its flow had delivered by then."""
         flow = rule.flow
         assert flow is not None
+        delivered = self._delivered_by(flow, rule)
         flow.unaligned = tuple(each for each in flow.unaligned if each is not rule)
-        self._place(rule, np.array(self._tracker.estimate(flow, rule.seen_at)))
+        self._place(rule, delivered)
         self._table.reads[self.row(rule)] += 1
+
+    def _delivered_by(self, flow: Observed, rule: Rule) -> Floats:
+        """Return how much of the flow the latest counts of an unaligned rule stand for."""
+        aligned = [each for each in flow.rules if each.flow is flow and each not in flow.unaligned]
+        if aligned and _learned_together(rule, aligned[-1]):
+            table, row = self._table, self.row(aligned[-1])
+            lead = np.subtract(rule.seen, table.count[:, row])
+            age = max(table.time[row] - rule.born_at - LONGEST_STEP, LONGEST_STEP)
+            apart = abs(rule.seen_at - table.time[row]) + 1.2 * LONGEST_STEP
+            # An estimate is a step off if the counters stepped between the two readings. A gap
+            # greater than that shows that one of the rules has missed some of the packets.
+            if abs(lead[PACKETS]) <= 1 + apart * table.count[PACKETS, row] / age:
+                return table.delivered[:, row] + lead
+        return np.array(self._tracker.estimate(flow, rule.seen_at))
 
     def release(self, flow: Observed, keeping: tuple[Rule, ...] = ()) -> None:
         """Free a flow's rules for other flows. Their counts so far are in this flow's total."""
@@ -163,6 +179,12 @@ class Hops:
         flow.unaligned += (rule,)
         # With no time, its neighbours' readings are not compared with it.
         self._table.time[self.row(rule)] = -math.inf
+
+
+def _learned_together(rule: Rule, other: Rule) -> bool:
+    """Whether one packet made both counting rules, so that they count from the same start."""
+    together = abs(rule.born_at - other.born_at) < LONGEST_STEP / 2
+    return together and rule.only_counts and other.only_counts
 
 
 def _hops(path: Path) -> list[Hop]:

@@ -57,7 +57,7 @@ class Unattributed(MirrorListener):
         self._missed: Counter[Switch] = Counter()
         # Rules that have carried some of it, while they last.
         self._lumping: dict[Rule, None] = {}
-        self._log_at = -math.inf
+        self._log_at, self._notable_since = -math.inf, math.inf
 
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
         if not gain or rule.seen[BYTES] == rule.inherited[BYTES]:
@@ -94,12 +94,20 @@ class Unattributed(MirrorListener):
         for switch in self._dumped & self._mirror.keys():
             self.edge_ports.settle(switch, now)
             del self._missed[switch]
-        if self._dumped and now >= self._log_at and (share := self.share()) >= NOTABLE:
-            self._log_at = now + QUIET_SECONDS
+        if self._dumped and now >= self._log_at:
+            self._warn(now)
+        self._dumped.clear()
+
+    def _warn(self, now: float) -> None:
+        share = self.share()
+        self._notable_since = min(self._notable_since, now) if share >= NOTABLE else math.inf
+        # A counting rule's pair reaches the matrix later than the first packet that it missed.
+        wait = self._settings.dump_interval * 3 if self._settings.counting_rules == "on" else 0
+        if now - self._notable_since >= wait:
+            self._log_at, self._notable_since = now + QUIET_SECONDS, math.inf
             LOG.warning(
                 "%.0f%% of the traffic is not in the matrix: %s", 100 * share, self.advice()
             )
-        self._dumped.clear()
 
     def share(self) -> float:
         """Return the share of the bytes since start-up that have no pair."""
@@ -111,7 +119,10 @@ class Unattributed(MirrorListener):
     def advice(self) -> str:
         if self._settings.counting_rules == "off":
             return "the rules lump pairs together; set counting_rules = on to tell them apart"
-        return "it met no counting rule; see the switches' quirks, and max_counting_rules"
+        return (
+            "it met no counting rule, like each pair's first packet; if the share does not fall, "
+            "see the switches' quirks, and max_counting_rules"
+        )
 
     def short_destinations(self) -> list[str]:
         """Return the addresses and prefixes to which pairs may have sent more than is counted."""
