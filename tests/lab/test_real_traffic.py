@@ -13,6 +13,7 @@ from mininet_topos.streams import Stream
 from mininet_topos.waiting import wait_for
 from tests.support.labs import assert_final_totals, running_lab, wait_for_arrivals
 from tests.support.media import raw, tagged
+from tests.support.port_queues import lengthen_port_queues
 
 pytestmark = pytest.mark.lab
 
@@ -21,6 +22,7 @@ pytestmark = pytest.mark.lab
 def lab():
     with running_lab(graphs.grid(2, 2)) as lab:
         lab.controller(settings={"idle_timeout": 2}).wait_for_links()
+        lengthen_port_queues(lab)
         yield lab
 
 
