@@ -10,10 +10,12 @@ import time
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
+from mininet_topos.buffers import force_receive_buffer
+
 # The source and the type of the controller's probes.
 _PROBE = bytes.fromhex("02f5a300000088cc")
 _FEATURES_REPLY = 6
-_ETH_P_IP, _SO_RCVBUFFORCE, _SYN = 0x0800, 33, 2
+_ETH_P_IP, _SYN = 0x0800, 2
 # A segment that was only overtaken comes within this time.
 GAP_SECONDS = 5.0
 
@@ -143,7 +145,7 @@ class LoopbackTap(SegmentTap):
     def __init__(self, capture: socket.socket, port: int) -> None:
         super().__init__(port)
         self._socket, self._open = capture, True
-        capture.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 256 << 20)
+        force_receive_buffer(capture, 256 << 20)
         capture.bind(("lo", _ETH_P_IP))
         capture.settimeout(0.1)
         self._thread = threading.Thread(target=self._capture, daemon=True)

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from mininet_topos.buffers import force_receive_buffer
 from mininet_topos.hosts import Host
 from mininet_topos.streams import Stream
 
@@ -19,7 +20,6 @@ Pair = tuple[str, str]
 
 _TICK = 0.01  # sending in steps lets the switches wake once for several packets
 _QUIET = 0.5  # with nothing arriving for this long, nothing more is on its way
-_SO_RCVBUFFORCE = 33  # passes the machine's limit without changing it
 
 
 class Count(NamedTuple):
@@ -59,7 +59,7 @@ class _Channel:
         self.receivers: dict[str, socket.socket] = {}
         for name in (dst.name, *stream.listeners):
             receiver = self.receivers[name] = open_socket(name, family, socket.SOCK_DGRAM)
-            receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 22)
+            force_receive_buffer(receiver, 1 << 22)
             receiver.setblocking(False)
             receiver.bind(("" if stream.group else self.pair[1], port))
             port = receiver.getsockname()[1]

@@ -9,6 +9,7 @@ import pytest
 
 from fake_switch.frames import BROADCAST, arp, udp
 from mininet_topos import graphs
+from mininet_topos.buffers import force_receive_buffer
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import wait_for
 from tests.support.labs import assert_final_totals, running_lab, wait_for_arrivals
@@ -38,7 +39,7 @@ def wires(lab, *hosts):
             stack.enter_context(lab.socket(h, socket.AF_PACKET, socket.SOCK_RAW)) for h in hosts
         ]
         for host, end in zip(hosts, ends):
-            end.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)
+            force_receive_buffer(end, 1 << 24)
             end.bind((lab.hosts[host].interface, 3))
             end.settimeout(0.5)
         yield ends

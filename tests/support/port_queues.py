@@ -10,7 +10,9 @@ import os
 import socket
 from pathlib import Path
 
-_PIDFD_GETFD, _SO_RCVBUFFORCE = 438, 33
+from mininet_topos.buffers import force_receive_buffer
+
+_PIDFD_GETFD = 438
 
 
 def lengthen_port_queues(lab):
@@ -29,6 +31,6 @@ def lengthen_port_queues(lab):
             copy = ctypes.CDLL(None).syscall(_PIDFD_GETFD, process, int(each.name), 0)
             if copy >= 0:
                 with socket.socket(fileno=copy) as port:
-                    port.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 22)
+                    force_receive_buffer(port, 1 << 22)
     finally:
         os.close(process)
