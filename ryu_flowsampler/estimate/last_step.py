@@ -12,6 +12,8 @@ from ryu_flowsampler.model.flows import BYTES, PACKETS, FlowTable
 
 # Open vSwitch's counters advance at least this often, in seconds.
 LONGEST_STEP = 0.5
+# A gap of up to so many steps counts as one, since neither steps nor traffic are quite even.
+ABOUT_ONE_STEP = 1.2
 # What a shorter step than this loses is less than the error of estimating it.
 SHORTEST_STEP = 0.15
 

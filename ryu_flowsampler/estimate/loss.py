@@ -14,7 +14,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.table import Table, column
-from ryu_flowsampler.estimate.last_step import LONGEST_STEP
+from ryu_flowsampler.estimate.last_step import ABOUT_ONE_STEP, LONGEST_STEP
 from ryu_flowsampler.model.flows import NO_LINK, PACKETS, HopTable
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.steps import Steps
@@ -162,7 +162,7 @@ class LinkLoss(Table, NetworkListener):
             if self.any_loss:
                 # The start of a loss leaves such a peak too.
                 missed &= ~self._lossy_flows().take(hops.flow.take(hop))
-            self.sample(near, here, beyond, when, error, offset, missed * 1.2 * step)
+            self.sample(near, here, beyond, when, error, offset, missed * ABOUT_ONE_STEP * step)
 
     def sample(
         self,

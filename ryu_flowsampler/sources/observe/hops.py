@@ -8,7 +8,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.table import Table, column
-from ryu_flowsampler.estimate.last_step import LONGEST_STEP
+from ryu_flowsampler.estimate.last_step import ABOUT_ONE_STEP, LONGEST_STEP
 from ryu_flowsampler.estimate.totals import Ending
 from ryu_flowsampler.model.flows import PACKETS, Hop
 from ryu_flowsampler.openflow import headers
@@ -104,7 +104,7 @@ class Hops:
             table, row = self._table, self.row(aligned[-1])
             lead = np.subtract(rule.seen, table.count[:, row])
             age = max(table.time[row] - rule.born_at - LONGEST_STEP, LONGEST_STEP)
-            apart = abs(rule.seen_at - table.time[row]) + 1.2 * LONGEST_STEP
+            apart = abs(rule.seen_at - table.time[row]) + ABOUT_ONE_STEP * LONGEST_STEP
             # An estimate is a step off if the counters stepped between the two readings. A gap
             # greater than that shows that one of the rules has missed some of the packets.
             if abs(lead[PACKETS]) <= 1 + apart * table.count[PACKETS, row] / age:
