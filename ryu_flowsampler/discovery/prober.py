@@ -223,7 +223,9 @@ class Prober(NetworkListener):
             if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             put_off = self._alone.takes_probe(port)
-            if self._backs_off:
+            # Backing off would leave minutes between a link's tries at being timed.
+            again = put_off and any(link.probe_times.spoilt for link in port.links.values())
+            if self._backs_off and not again:
                 recently = now - state.interval * ROUND_SECONDS / 2
                 state.interval = min(2 * state.interval, MOST_ROUNDS)
                 if port.link and self._evidence.proved_at[port.link.index] > recently:

@@ -18,7 +18,9 @@ SHARE, SECONDS = 0.05, 0.0005
 class LeastTime:
     """The least of a message's times, since they last rose for good."""
 
-    __slots__ = ("_alone_at", "_least", "_noise", "_raised", "_spare", "at", "seconds", "tries")
+    __slots__ = (
+        "_alone_at", "_least", "_noise", "_raised", "_spare", "at", "seconds", "spoilt", "tries",
+    )  # fmt: skip
 
     def __init__(self) -> None:
         # The time itself, and when the latest sample came.
@@ -28,23 +30,27 @@ class LeastTime:
         # The latest times that were too long, and by how much a round has been seen to raise one.
         self._raised: tuple[float, ...] = ()
         self._noise, self._spare = 0.0, SPARE_TRIES
+        # The latest that was sent alone has waited and so given no time, and there are tries left.
+        self.spoilt = False
 
     @property
     def wanted(self) -> bool:
         return self.tries > 0 or math.isnan(self.seconds)
 
     def sent_alone(self, now: float) -> None:
-        self.tries, self._alone_at = max(self.tries - 1, 0), now
+        self.tries, self._alone_at, self.spoilt = max(self.tries - 1, 0), now, False
 
     def add(self, sent: float, seconds: float, waited: float, now: float) -> None:
         """Take a message's time. It may have `waited` for the controller for part of that."""
         self.at, self._least = now, min(self._least, seconds)
-        tolerance = max(SHARE * seconds, SECONDS)
+        # It cannot have waited since before it was sent.
+        waited, tolerance = min(waited, seconds), max(SHARE * seconds, SECONDS)
         if sent == self._alone_at:
             if waited <= tolerance and (math.isnan(self.seconds) or not self.tries):
                 self.seconds = self._least
             elif math.isnan(self.seconds) and not self.tries and self._spare:
                 self.tries, self._spare = 1, self._spare - 1
+            self.spoilt = self.tries > 0 and math.isnan(self.seconds)
             if not self.tries:
                 self._noise = 1.5 * (min(self._raised, default=self._least) - self._least)
                 self._raised = ()

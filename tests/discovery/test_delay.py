@@ -56,14 +56,25 @@ def test_a_probe_that_waited_for_the_controller_gives_no_delay():
     assert math.isnan(times.seconds) and times.wanted
 
 
+def test_a_probe_that_was_quick_has_not_waited_however_busy_the_controller_was():
+    times = LeastTime()
+    times.sent_alone(0)
+    times.add(0, 0.0004, 0.02, 0)
+    assert times.seconds == 0.0004
+
+
 def test_a_controller_that_is_busy_at_first_still_learns_the_delays_soon():
     world = World(line(2))
     world.wires[1, 2].delay = 0.1
+    world.wires[2, 1].delay = 0.05
     world.start_controller()
-    for waited, expected in ((0.02, [None, None]), (0, pytest.approx([0.1, 0], abs=0.001))):
+    for waited, seconds, expected in (
+        (0.02, 12, [None, None]),
+        (0, 5, pytest.approx([0.1, 0.05], abs=0.001)),
+    ):
         for channel in world.channels.values():
             channel.waited = waited
-        world.run(10)
+        world.run(seconds)
         assert delays(world) == expected
 
 
