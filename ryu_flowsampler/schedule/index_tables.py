@@ -34,20 +34,15 @@ class Table:
         """Return the index at `n`, and extend `near` to hold it, up to `most` entries."""
         if len(self.near) <= n < self.most:
             more = np.arange(len(self.near), min(2 * n + 64, self.most))
-            self.near.frombytes(self._index(more).tobytes())
+            self.near.frombytes(self.index(more).tobytes())
         if n < len(self.near):
             return self.near[n]
         shift = max(n.bit_length() - _FAR_BITS, 0)
         if shift not in self._far:
-            self._far[shift] = self._index(np.arange(1 << _FAR_BITS) << shift)
+            self._far[shift] = self.index(np.arange(1 << _FAR_BITS) << shift)
         return self._far[shift].item(n >> shift)
 
-    def greatest(self, n: int) -> float:
-        """Return the greatest index of a counter below `n`."""
-        self.at(n)
-        return max(self.near[:n])
-
-    def _index(self, n: Ints) -> Floats:
+    def index(self, n: Ints) -> Floats:
         row = np.ones((1, len(n)))
         return checked_index(self._policy, n[None], row, row * self.p)[0].astype(float)
 

@@ -1,39 +1,34 @@
 """Runs a separable index policy flow after flow, each seeing the counters that the last one left.
 
 A numpy call for each flow would take some 10 µs, so this is a plain loop over tables. In a large
-network, most of even that is avoided. For a batch of turns, numpy ranks each flow's switches as if
-none were picked within the batch. A flow's best switch that has indeed not been picked is then its
-true pick, provided that it beats anything a counter restarted within the batch could reach.
+network most turns come in groups that share no switch, and numpy takes each such group at once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Iterator
 from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ryu_flowsampler.base.arrays import Floats, Ints, pieces
+from ryu_flowsampler.base.arrays import Flags, Ints
 from ryu_flowsampler.policies.optimal import Optimal
 from ryu_flowsampler.schedule.budgets import DEFERRED
+from ryu_flowsampler.schedule.disjoint import NO_GROUP
 from ryu_flowsampler.schedule.index_tables import IndexTables
 from ryu_flowsampler.schedule.picking import Epoch, checked_index
 
-# Turns laid out at once: few enough for their hops to stay in the processor's cache.
-_CHUNK = 4096
-# A batch has one turn for this many switches, so that few of its turns want the same one.
-_SWITCHES_A_TURN = 4
-_LEAST_BATCH, _MOST_BATCH = 48, 1024
-_RANKED = 3
-# Indexes that agree in all but so many of their 52 bits are ranked as a tie.
-_SWITCH_BITS, _PLACE_BITS = 16, 8
-_ROUNDING = 1 + 2.0 ** (_SWITCH_BITS + _PLACE_BITS - 52)
-_greatest = np.maximum.reduce
+# The plain loop is the faster way for a group with fewer flows than this.
+LEAST_TOGETHER = 6
+# Where all switches have one p, groups look the index up for counters below this.
+_COMMON_COUNTERS = 1 << 15
 # A path with this many flows is worth turning into Python objects.
 _WELL_USED = 8
 
-_Hops = Iterable[tuple[int, float]]
+# Each hop's number, switch and phi.
+_Hops = Iterable[tuple[int, int, float]]
 
 
 class IndexTurns:
@@ -44,124 +39,83 @@ class IndexTurns:
         self._tables = tables.by_switch(epoch.p)
         self._near = [table.near for table in self._tables]
         self._p = np.array([table.p for table in self._tables])
+        self._common = np.zeros(0)
+        if len(set(self._tables)) == 1:
+            self._common = self._tables[0].index(np.arange(min(len(epoch.path), _COMMON_COUNTERS)))
         self._slot = 0
-        self._least_batch = _LEAST_BATCH
-        # The loop reads lists, and the ranking reads arrays that follow them batch by batch. The
-        # extra last switch stands for DEFERRED, and always looks as if it had just been picked.
-        self._zero_at = [*(-epoch.n).tolist(), len(epoch.path) + 1]
-        self._room = epoch.room.tolist()
-        self._zero_at_array, self._room_array = -epoch.n, epoch.room.copy()
+        # By switch. The loop and numpy each have their own view of the same memory.
+        self._zero_at, self._room = (array("q", each.tolist()) for each in (-epoch.n, epoch.room))
+        self._zero_at_array, self._room_array = np.asarray(self._zero_at), np.asarray(self._room)
         self._scarce = bool(epoch.room.min() < len(epoch.path))
 
         paths = epoch.paths
         self._switch_at, self._phi_at = paths.switch.data, epoch.phi.data
         self._start, self._end = paths.start.data, (paths.start + paths.length).data
-        well_used = np.flatnonzero(paths.flows >= _WELL_USED).tolist()
-        self._known = {path: list(self._hops(path)) for path in well_used}
+        self._well_used, self._known = (paths.flows >= _WELL_USED).data, dict[int, _Hops]()
+        self._length = paths.length.take(epoch.path)
+        self._last = paths.start.take(epoch.path) + self._length - 1
+        self._back = [np.arange(size)[:, None] for size in range(self._length.max() + 1)]
+        self._slots = np.arange(len(epoch.path) + 1)
 
     def pick(self) -> Ints:
         """Return a hop for each turn, or DEFERRED."""
-        paths, turns = self._epoch.paths, self._epoch.path
-        batch = min(len(self._room) // _SWITCHES_A_TURN, _MOST_BATCH)
-        fits = len(self._room) <= 1 << _SWITCH_BITS and paths.length.max() <= 1 << _PLACE_BITS
-        ranks = fits and min(batch, len(turns)) >= self._least_batch
-        size = batch if ranks else _CHUNK
-        restarted = max(table.greatest(size) for table in set(self._tables)) if ranks else 0
+        picks, done = np.empty_like(self._last), 0
+        for turns in self._groups():
+            if done < turns.start:
+                picks[done : turns.start] = self._one_by_one(slice(done, turns.start))
+            # A place is counted from the destination, so that a tie goes to the switch nearest it.
+            hop = self._last[turns] - self._back[self._length[turns.start]]
+            picks[turns], done = self._together(turns, hop), turns.stop
+        picks[done:] = self._one_by_one(slice(done, None))
+        return picks
 
-        picks = []
-        for chunk in pieces(len(turns), _CHUNK // size * size):
-            path = turns[chunk]
-            picked = np.full(len(path), DEFERRED)
-            start, place, switch, phi = self._lay_out(path, min(size, len(path)))
-            if ranks:
-                bar = phi.max(initial=0) * max(restarted, 0)
-                tag = place << _SWITCH_BITS | switch
-            for number, rows in enumerate(pieces(len(path), size)):
-                turn: slice | Ints = slice(len(path[rows]))
-                if self._scarce:
-                    turn = np.flatnonzero(self._room_array[switch[number][:, turn]].any(axis=0))
-                ranking = None
-                if ranks:
-                    hops = switch[number][:, turn], phi[number][:, turn], tag[number][:, turn]
-                    ranking = self._rank(*hops, bar)
-                picked[rows][turn] = self._take_turns(path[rows][turn], ranking)
-            wanted = np.resize(picked, (len(switch), 1, switch.shape[2]))
-            chosen = start + np.where(switch == wanted, place, 0).max(axis=1).ravel()[: len(path)]
-            picks.append(np.where(picked == DEFERRED, DEFERRED, chosen))
-        return np.concatenate(picks)
+    def _groups(self) -> Iterator[slice]:
+        """Return the long runs of turns whose paths have one length and share no switch."""
+        group = self._epoch.group
+        differs = (np.diff(group) != 0) | (np.diff(self._length) != 0) | (group[1:] == NO_GROUP)
+        edges = np.concatenate([[0], np.flatnonzero(differs) + 1, [len(group)]])
+        long = np.flatnonzero(np.diff(edges) >= LEAST_TOGETHER)
+        return map(slice, edges[long].tolist(), edges[long + 1].tolist())
 
-    def _lay_out(self, path: Ints, size: int) -> tuple[Ints, Ints, Ints, Floats]:
-        """Return the paths' first hops, and their places, switches and phi by batch, place, turn.
+    def _together(self, turns: slice, hop: Ints) -> Ints:
+        """Pick for a group, whose hops are given by place and turn."""
+        switch = self._epoch.paths.switch.take(hop)
+        full = self._room_array.take(switch) == 0 if self._scarce else None
+        if full is None or (served := ~full.all(axis=0)).all():
+            return self._take_best(hop, switch, full)
+        picks = np.full(hop.shape[1], DEFERRED)
+        picks[served] = self._take_best(hop[:, served], switch[:, served], full[:, served])
+        return picks
 
-        That way numpy's loops run along the long side. A short path repeats its last switch.
-        """
-        paths, shape = self._epoch.paths, (-(-len(path) // size), 1, size)
-        start, length = paths.start.take(path), paths.length.take(path)
-        last, every = np.resize(length - 1, shape), np.arange(length.max())[:, None]
-        place = np.minimum(every, last)
-        hop = np.resize(start, shape) + place
-        return start, place, paths.switch.take(hop), self._epoch.phi.take(hop)
-
-    def _rank(self, switch: Ints, phi: Floats, tag: Ints, bar: float) -> Ints:
-        """Return the turns' best switches, their second best... while the index is above `bar`."""
-        turns = switch.shape[1]
-        n = np.arange(self._slot, self._slot + turns) - self._zero_at_array.take(switch)
-        p = self._p.take(switch) if self._policy.uses_p else np.zeros(n.shape)
-        index = np.asarray(checked_index(self._policy, n.T, phi.T, p.T).T, float)
+    def _take_best(self, hop: Ints, switch: Ints, full: Flags | None) -> Ints:
+        epoch, slots = self._epoch, self._slots[self._slot : self._slot + hop.shape[1] + 1]
+        self._slot += hop.shape[1]
+        n, phi = slots[:-1] - self._zero_at_array.take(switch), epoch.phi.take(hop)
+        try:
+            index = phi * self._common.take(n)
+        except IndexError:
+            index = checked_index(self._policy, n, phi, self._p.take(switch))
+        picks = hop[0] - (index if full is None else np.where(full, -inf, index)).argmax(axis=0)
+        picked = epoch.paths.switch.take(picks)
+        self._zero_at_array[picked] = slots[1:]
         if self._scarce:
-            index = np.where(self._room_array.take(switch) == 0, 0, index)
-        # Positive floats are in the order of their bits. With a hop's place and switch in its last
-        # bits, one maximum finds the best switch, and a tie goes to the destination.
-        keys = index.view(np.int64) & -1 << _SWITCH_BITS + _PLACE_BITS
-        keys |= tag
-        best = np.empty((_RANKED, turns), np.int64)
-        for rank in range(_RANKED):
-            if rank:
-                np.putmask(keys, keys == best[rank - 1], 0)
-            _greatest(keys, 0, None, best[rank])
-        sure = best.view(float) > bar * _ROUNDING
-        return np.where(sure, best & (1 << _SWITCH_BITS) - 1, DEFERRED)
+            self._room_array[picked] -= 1
+        return picks
 
-    def _take_turns(self, path: Ints, ranking: Ints | None) -> Ints:
-        """Return the switch that each turn picks, or DEFERRED."""
-        if ranking is None:
-            ranking = np.full((_RANKED, len(path)), DEFERRED)
-        # Most turns keep their best switch. Views of memory give the others what they need.
-        picked, zero_at, room, scarce = ranking[0], self._zero_at, self._room, self._scarce
-        paths, picks, second, third = path.data, *(each.data for each in ranking)
-        opened: float = self._slot
-        slot, before_first = self._slot, self._slot
-        for pick in picked.tolist():
-            if zero_at[pick] > opened:
-                turn = slot - before_first
-                pick = second[turn]
-                if zero_at[pick] > opened:
-                    pick = third[turn]
-                    if zero_at[pick] > opened:
-                        pick = self._scan(paths[turn], slot)
-                picks[turn] = pick
-                if pick == DEFERRED:
-                    # It takes no slot, so the later rankings are off by one.
-                    opened, before_first = -inf, before_first - 1
-                    continue
-            slot += 1
-            zero_at[pick] = slot
-            if scarce:
-                room[pick] -= 1
-
-        served = picked
-        if scarce:
-            served = picked[picked != DEFERRED]
-            self._room_array -= np.bincount(served, minlength=len(room))
-        self._zero_at_array[served] = np.arange(self._slot + 1, slot + 1)
-        self._slot = slot
-        return picked
+    def _one_by_one(self, turns: slice) -> list[int]:
+        zero_at, room, switch_at, picks = self._zero_at, self._room, self._switch_at, []
+        for path in self._epoch.path[turns].tolist():
+            picks.append(hop := self._scan(path, self._slot))
+            if hop != DEFERRED:
+                self._slot = zero_at[switch_at[hop]] = self._slot + 1
+                room[switch_at[hop]] -= 1
+        return picks
 
     def _scan(self, path: int, slot: int) -> int:
-        """Return the path's switch with the greatest index, among those with room."""
+        """Return the path's hop with the greatest index, among those whose switches have room."""
         near, zero_at, room = self._near, self._zero_at, self._room
         best, pick = -inf, DEFERRED
-        for switch, phi in self._known.get(path) or self._hops(path):
+        for hop, switch, phi in self._known.get(path) or self._hops(path):
             if not room[switch]:
                 continue
             try:
@@ -169,12 +123,15 @@ class IndexTurns:
             except IndexError:
                 index = phi * self._tables[switch].at(slot - zero_at[switch])
             if index >= best:
-                best, pick = index, switch
+                best, pick = index, hop
         return pick
 
     def _hops(self, path: int) -> _Hops:
-        hops = slice(self._start[path], self._end[path])
-        return zip(self._switch_at[hops], self._phi_at[hops])
+        start, end = self._start[path], self._end[path]
+        hops: _Hops = zip(range(start, end), self._switch_at[start:end], self._phi_at[start:end])
+        if self._well_used[path]:
+            hops = self._known[path] = list(hops)
+        return hops
 
 
 class OptimalTurns(IndexTurns):
@@ -185,8 +142,6 @@ class OptimalTurns(IndexTurns):
         self._optimal = policy
         self._actions: dict[int, NDArray[np.int8] | None] = {}
         self._looked_up = 0
-        # A ranked pick has a counter of at least the batch's size, which must be past any table.
-        self._least_batch = max(_LEAST_BATCH, policy.options.counter_cap + 1)
 
     def pick(self) -> Ints:
         # Asking about the longest path lets the policy say so if it is too long.
@@ -196,15 +151,20 @@ class OptimalTurns(IndexTurns):
         self._optimal.fallback_choices += self._slot - self._looked_up
         return picks
 
+    def _together(self, turns: slice, hop: Ints) -> Ints:
+        stalest = self._zero_at_array.take(self._epoch.paths.switch.take(hop)).min(axis=0)
+        if self._slot - stalest.max() <= self._optimal.options.counter_cap:
+            return np.array(self._one_by_one(turns))
+        return super()._together(turns, hop)
+
     def _scan(self, path: int, slot: int) -> int:
         start, end = self._start[path], self._end[path]
         if end - start <= self._optimal.longest or not self._optimal.live:
-            switches = self._switch_at[start:end]
-            n = tuple([slot - self._zero_at[switch] for switch in switches])
+            n = tuple([slot - self._zero_at[switch] for switch in self._switch_at[start:end]])
             if max(n) <= self._optimal.options.counter_cap:
                 actions = self._actions_for(path)
-                pick = DEFERRED if actions is None else switches[actions.item(n)]
-                if pick != DEFERRED and self._room[pick]:
+                pick = DEFERRED if actions is None else start + actions.item(n)
+                if pick != DEFERRED and self._room[self._switch_at[pick]]:
                     self._looked_up += 1
                     return pick
         return super()._scan(path, slot)

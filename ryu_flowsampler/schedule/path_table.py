@@ -5,11 +5,13 @@ from __future__ import annotations
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces, spans
 from ryu_flowsampler.policies.paths import Paths
+from ryu_flowsampler.schedule.disjoint import NO_GROUP, DisjointGroups
 
 _NONE = -1
 
@@ -20,9 +22,18 @@ class Layout:
 
     paths: Paths
     flow: Ints  # the caller's number for each flow of `paths`
+    group: Ints  # by flow of `paths`: its group of disjoint paths
     unreadable: Ints  # the caller's numbers for all the other flows
     position: Ints  # by hop of `paths`: its place on the whole path
     cost_weight: Floats  # by switch: what a slot on its counter adds to the mean flow's cost
+
+    @cached_property
+    def groups(self) -> tuple[Ints, Ints]:
+        """The flows of `paths` group by group, and each group's size. One in none is by itself."""
+        keys = np.sort(self.group << 32 | np.arange(len(self.group)))
+        group = keys >> 32
+        first = np.flatnonzero((np.diff(group, prepend=NO_GROUP) != 0) | (group == NO_GROUP))
+        return keys & 0xFFFFFFFF, np.diff(first, append=len(keys))
 
 
 class PathTable:
@@ -34,7 +45,8 @@ class PathTable:
     """
 
     def __init__(self) -> None:
-        self._path_of = array("q")
+        self._path_of, self._group_of = array("q"), array("q")
+        self._groups = DisjointGroups()
         self._numbers: dict[bytes, int] = {}
         self._packed: list[bytes] = []
         self._length = array("q")
@@ -51,10 +63,8 @@ class PathTable:
         accuracy: Sequence[float],
         readable: Sequence[bool] | None,
     ) -> None:
-        if readable is not None:
-            switches = [s if ok else ~s for s, ok in zip(switches, readable)]
         hops = [0.0] * (2 * len(switches))
-        hops[::2] = switches
+        hops[::2] = [s if ok else ~s for s, ok in zip(switches, readable)] if readable else switches
         hops[1::2] = accuracy
         packed = array("d", hops).tobytes()
 
@@ -66,14 +76,17 @@ class PathTable:
             self._length[number] = len(switches)
         self._users[number] += 1
         if flow >= len(self._path_of):
-            self._path_of.extend([_NONE] * (flow + 1 - len(self._path_of)))
-        self._path_of[flow] = number
+            for column in (self._path_of, self._group_of):
+                column.extend([_NONE] * (flow + 1 - len(column)))
+        self._path_of[flow], self._group_of[flow] = number, self._groups.join(switches)
 
     def remove(self, flow: int) -> None:
         if flow not in self:
             return
         number = self._path_of[flow]
         self._path_of[flow] = _NONE
+        switches = map(int, array("d", self._packed[number])[::2])
+        self._groups.leave([max(each, ~each) for each in switches], self._group_of[flow])
         self._users[number] -= 1
         if not self._users[number]:
             del self._numbers[self._packed[number]]
@@ -111,7 +124,9 @@ class PathTable:
         # In the order of their paths, flows are read from memory far faster.
         keys = np.sort((path_of[flow] << 32 | flow)[has_hop])
         paths = Paths(length[kept], switch, phi, (np.cumsum(kept) - 1)[keys >> 32])
-        return Layout(paths, keys & 0xFFFFFFFF, flow[~has_hop], position, cost_weight)
+        flow, unreadable = keys & 0xFFFFFFFF, flow[~has_hop]
+        group = np.asarray(self._group_of).take(flow)
+        return Layout(paths, flow, group, unreadable, position, cost_weight)
 
     def _grow(self) -> int:
         self._packed.append(b"")

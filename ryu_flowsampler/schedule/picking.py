@@ -22,6 +22,7 @@ class Epoch:
 
     paths: Paths
     path: Ints  # by turn: the path of the flow whose turn it is
+    group: Ints  # by turn: that flow's group of disjoint paths
     phi: Floats  # by hop, weighted by capacity where the policy calls for that
     n: Ints  # by switch
     p: Floats  # by switch

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Flags, Floats, Ints
+from ryu_flowsampler.base.arrays import Flags, Floats, Ints, spans
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies.base import IndexPolicy, Policy
 from ryu_flowsampler.policies.optimal import Optimal
@@ -21,7 +21,7 @@ from ryu_flowsampler.policies.paths import JointEpoch, Paths
 from ryu_flowsampler.schedule.budgets import DEFERRED, Budgets, admit, take_turns
 from ryu_flowsampler.schedule.counters import Counters
 from ryu_flowsampler.schedule.index_tables import IndexTables
-from ryu_flowsampler.schedule.index_turns import IndexTurns, OptimalTurns
+from ryu_flowsampler.schedule.index_turns import LEAST_TOGETHER, IndexTurns, OptimalTurns
 from ryu_flowsampler.schedule.path_table import Layout, PathTable
 from ryu_flowsampler.schedule.picking import Epoch, checked_index, pick_in_turn, pick_together
 
@@ -212,7 +212,7 @@ class Scheduler:
         """Return the wanted flows in the order of their turns."""
         # In a fixed order, a flow could meet the same counters and so the same switch for ever,
         # and loss shows only between readings from different switches.
-        order = self._rng.permutation(len(layout.flow))
+        order = self._shuffled(layout)
         if wanted is not None:
             order = order[wanted[order]]
         if self._policy.uses_counters:
@@ -231,6 +231,15 @@ class Scheduler:
             order = take_turns(layout.paths, order, waited, scarce)
         return order
 
+    def _shuffled(self, layout: Layout) -> Ints:
+        """Return all flows in a random order. Groups stay together, if that speeds their picks."""
+        if self._tables is not None and self._slot_is_read:
+            flows, size = layout.groups
+            if 2 * size[size >= LEAST_TOGETHER].sum() > len(flows):
+                order = self._rng.permutation(len(size))
+                return flows.take(spans((np.cumsum(size) - size)[order], size[order]))
+        return self._rng.permutation(len(layout.flow))
+
     def _pick(self, layout: Layout, order: Ints, room: Ints) -> Ints:
         """Return the hop to read in each turn, or DEFERRED."""
         policy, paths, switches = self._policy, layout.paths, len(room)
@@ -243,7 +252,8 @@ class Scheduler:
             return admit(paths, path, policy.plan_epoch(joint, self._rng), room)
 
         p = self._counters.p(paths.crossing(switches)) if policy.uses_p else np.zeros(switches)
-        epoch = Epoch(paths, path, self._weighted(paths, capacity), self._counters.n(), p, room)
+        phi, n = self._weighted(paths, capacity), self._counters.n()
+        epoch = Epoch(paths, path, layout.group.take(order), phi, n, p, room)
         if not (policy.uses_counters and self._slot_is_read):
             return admit(paths, path, pick_together(policy, epoch, self._rng), room)
         if self._tables is None:

@@ -9,6 +9,7 @@ from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.policies import IndexPolicy, Policy
 from ryu_flowsampler.policies.index import Whittle
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
+from ryu_flowsampler.schedule.disjoint import DisjointGroups
 from ryu_flowsampler.schedule.scheduler import Scheduler
 from tests.support.scheduling import loads, phi, routes, run, scheduler_of, switch_count
 
@@ -61,6 +62,41 @@ def test_each_flow_sees_the_counters_left_by_the_one_before(topology, flows):
     scheduler = scheduler_of("second-order", paths)
     n = assert_follows_the_paper(run(scheduler, 3), paths)
     assert scheduler.counters().tolist() == n.tolist()
+
+
+def test_flows_that_have_moved_or_lost_a_switch_still_see_each_others_picks():
+    paths, rng = routes("grid,20,20", 3000), np.random.default_rng(0)
+    scheduler = scheduler_of("second-order", paths)
+    for flow, other in rng.integers(len(paths), size=(3000, 2)).tolist():
+        paths[flow] = paths[other]
+        scheduler.set_flow(flow, paths[flow], phi(paths[flow]), [s != 7 for s in paths[flow]])
+        scheduler.set_flow(flow, paths[flow], phi(paths[flow]))
+    room = np.where(rng.random(400) < 0.1, 0, len(paths))
+    for switch in np.flatnonzero(room == 0).tolist():
+        scheduler.set_switch(switch, readable=False)
+    assert_follows_the_paper(run(scheduler, 3), paths, room)
+
+
+@pytest.mark.parametrize(
+    "limit", ["schedule.disjoint.MOST_GROUPS", "schedule.index_turns._COMMON_COUNTERS"]
+)
+def test_the_order_is_the_papers_past_the_limits_of_groups(monkeypatch, limit):
+    monkeypatch.setattr(f"ryu_flowsampler.{limit}", 8)
+    paths = routes("grid,20,20", 3000)
+    assert_follows_the_paper(run(scheduler_of("second-order", paths), 2), paths)
+
+
+def test_a_group_has_no_switch_twice_and_takes_a_path_where_one_has_left():
+    groups = DisjointGroups()
+    first, beside, crossing, longer = map(groups.join, [(0, 1), (2, 3), (1, 4), (5, 6, 7)])
+    assert first == beside and len({first, crossing, longer}) == 3
+    groups.leave((0, 1), first)
+    assert (groups.join((1, 5)), groups.join((3, 6))) == (first, crossing)
+
+
+def test_in_a_large_network_the_order_of_turns_changes_in_each_epoch():
+    plans = run(scheduler_of("second-order", routes("grid,20,20", 3000)), 2)
+    assert (plans[0].flow != plans[1].flow).mean() > 0.5
 
 
 @pytest.mark.parametrize("policy", ["second-order", UntabledSecondOrder()])
