@@ -29,9 +29,9 @@ class Steps(Table, NetworkListener):
     phase: Floats = column(math.nan)
     opened_at: Floats = column(-math.inf)
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.any_slow = False
+    @property
+    def any_slow(self) -> bool:
+        return bool(self.seconds.any())
 
     def switch_connected(self, switch: Switch, now: float) -> None:
         while self.size <= switch.index:

@@ -38,7 +38,7 @@ class Sampler(NetworkListener):
         loss: LinkLoss,
         steps: Steps,
     ) -> None:
-        self._steps = steps
+        self._steps, self._any_slow = steps, False
         self._settings, self._network, self._flows, self._loss = settings, network, flows, loss
         self.scheduler = Scheduler(policy, slot=settings.slot)
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
@@ -140,10 +140,11 @@ class Sampler(NetworkListener):
             rows = np.roll(self._flows.active_rows(), -self._refreshed)[:REFRESH_FLOWS]
             self._refreshed += len(rows)
             self._refresh(self._flows.objects[row] for row in rows.tolist())
-        if self._steps.any_slow:
-            self.scheduler.closed = self._steps.closed(now)
+        self.scheduler.closed = self._steps.closed(now)
         self.plan = self._plan(number, now)
-        if self._steps.any_slow:
+        # When the last slow switch has become fast, the intervals are put back.
+        was_slow, self._any_slow = self._any_slow, self._steps.any_slow
+        if was_slow or self._any_slow:
             self._lengthen_intervals()
         if len(self.plan.flow) or not self._flows.active.any():
             self.accuracy = self.plan.accuracy

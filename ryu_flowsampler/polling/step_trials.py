@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.estimate.totals import Totals
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.steps import MARGIN_SECONDS, Steps
@@ -32,6 +33,11 @@ MOST_UNCHECKED_STEPS = 8
 MOST_LOST_PROBES = 6
 # Steps are even if each comes this near to when it was expected, which is timed no better.
 EVEN_SECONDS = 1.1
+# A switch that is overloaded for a while looks slow and uneven. So such a one is checked again
+# after this long, and then at twice the interval each time.
+RECOVERY_SECONDS = 20.0
+# It is fast again once so many reads have shown growth, with no stale one between them.
+RECOVERY_GROWTHS = 4
 
 
 @dataclass
@@ -55,11 +61,18 @@ class _Trial:
     first: float | None = None
     timed: int = 0
     entries: int = 1
+    # Once its steps have proved uneven: the time between checks that it is still slow.
+    recovery: float = 0.0
 
     def note_returns(self, switch: Switch, now: float) -> None:
         if switch.probes_returned != self.returned:
             self.returned, self.lost = switch.probes_returned, 0
             self.owed_since = min(self.owed_since, now)
+
+    def wait_for_recovery(self, now: float) -> None:
+        self.recovery = max(2 * self.recovery, RECOVERY_SECONDS)
+        self.count, self.growths = None, 0
+        self.began = self.due = now + self.recovery
 
 
 class StepTrials(NetworkListener):
@@ -144,7 +157,9 @@ class StepTrials(NetworkListener):
         trial.growths += grew
         timing = steps.unsure[switch.index] or steps.seconds[switch.index]
         trial.due = asked + POLL_SECONDS if timing else now + CHECK_SECONDS + 2 * switch.delay
-        if trial.growths >= 2 + bool(timing) and not steps.seconds[switch.index]:
+        if trial.recovery:
+            self._check_recovery(switch, trial, now)
+        elif trial.growths >= 2 + bool(timing) and not steps.seconds[switch.index]:
             self._end(switch)
         elif grew and (timing or trial.first is None):
             if not was_stale and not steps.seconds[switch.index]:
@@ -172,7 +187,7 @@ class StepTrials(NetworkListener):
         seconds = steps.seconds[index] = (when - trial.first) / trial.timed
         even = even and seconds >= 4 * MARGIN_SECONDS
         steps.phase[index] = when if even else math.nan
-        steps.any_slow = steps.tried[index] = True
+        steps.tried[index] = True
         steps.suspect[index] = steps.unsure[index] = False
         switch.found("slow_counters", f"advances its counters only every {seconds:.0f} s")
         if not known:
@@ -181,7 +196,16 @@ class StepTrials(NetworkListener):
         trial.count = None
         trial.began = trial.due = when + ahead - EVEN_SECONDS - POLL_SECONDS
         if not even:
-            trial.due = math.inf
+            trial.wait_for_recovery(now)
+
+    def _check_recovery(self, switch: Switch, trial: _Trial, now: float) -> None:
+        if trial.stale:
+            trial.wait_for_recovery(now)
+        elif trial.growths >= RECOVERY_GROWTHS:
+            LOG.info("switch %s advances its counters promptly again", switch.label)
+            del switch.quirks["slow_counters"]
+            self._steps.seconds[switch.index] = 0
+            self._end(switch)
 
     def _end(self, switch: Switch) -> None:
         """Leave the switch with what is known of it, and with no time of its steps."""

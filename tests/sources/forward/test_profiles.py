@@ -77,6 +77,25 @@ def test_slow_counters_are_timed_and_read_once_a_step(seconds):
         assert switch.entries - entries <= 10 * 10 + 3 * 6
 
 
+@pytest.mark.parametrize("seconds", [2, 5])
+@pytest.mark.parametrize("recovers", [True, False])
+def test_a_switch_whose_counters_were_slow_for_a_while_is_read_in_each_epoch_again(
+    seconds, recovers
+):
+    world = World(line(3), step=0.5, profile=replace(EXACT, counter_seconds=seconds))
+    world.stream(1, 3, 100)
+    world.run(30)
+    assert quirks(world) == [{"slow_counters"}] * 3
+    for switch in world.switches.values() if recovers else ():
+        switch.profile = EXACT
+    world.run(120)
+    assert quirks(world) == [set() if recovers else {"slow_counters"}] * 3
+    assert (world.rows("flows")[0]["interval_seconds"] == 1) == recovers
+    assert world.rate(1, 3) == pytest.approx(20_000, rel=0.1)
+    assert not any(world.link_loss().values())
+    world.assert_final_totals()
+
+
 def test_bursts_on_a_fast_switch_are_not_taken_for_slow_counters():
     world = World(line(3), step=0.5, idle_timeout=30)
     world.stream(1, 3, 10, burst=100)
