@@ -223,9 +223,10 @@ class Prober(NetworkListener):
             if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             put_off = self._alone.takes_probe(port)
-            # Backing off would leave minutes between a link's tries at being timed.
-            again = put_off and any(link.probe_times.spoilt for link in port.links.values())
-            if self._backs_off and not again:
+            if put_off and any(link.probe_times.spoilt for link in port.links.values()):
+                # Backing off would leave minutes between a link's tries at being timed.
+                state.interval = 1
+            elif self._backs_off:
                 recently = now - state.interval * ROUND_SECONDS / 2
                 state.interval = min(2 * state.interval, MOST_ROUNDS)
                 if port.link and self._evidence.proved_at[port.link.index] > recently:

@@ -69,8 +69,8 @@ def test_a_controller_that_is_busy_at_first_still_learns_the_delays_soon():
     world.wires[2, 1].delay = 0.05
     world.start_controller()
     for waited, seconds, expected in (
-        (0.02, 12, [None, None]),
-        (0, 5, pytest.approx([0.1, 0.05], abs=0.001)),
+        (0.02, 15, [None, None]),
+        (0, 4, pytest.approx([0.1, 0.05], abs=0.001)),
     ):
         for channel in world.channels.values():
             channel.waited = waited
