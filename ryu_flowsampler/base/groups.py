@@ -1,36 +1,44 @@
-"""Things grouped by a key, in the order in which they joined.
-
-Nearly every group has one member, and a dict for each would be most of the memory. So a small
-group is a tuple.
-"""
+"""Things grouped by a key, in the order in which they joined."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any, TypeVar
+from collections.abc import Collection, KeysView
+from typing import Any, Generic, TypeVar
 
 K = TypeVar("K")
 T = TypeVar("T")
 
-_SMALL = 4
 
+class Groups(Generic[K, T]):
+    """Nearly every group has one member, and a container for each would be most of the memory."""
 
-def join(groups: dict[K, Collection[T]], key: K, alone: tuple[T]) -> None:
-    """Add a thing. It comes in a tuple, which all the groups that it is alone in can share."""
-    group: Any = groups.get(key)
-    if group is None:
-        groups[key] = alone
-    elif type(group) is dict:
-        group[alone[0]] = None
-    elif alone[0] not in group:
-        groups[key] = group + alone if len(group) < _SMALL else dict.fromkeys(group + alone)
+    def __init__(self) -> None:
+        # Each value is a lone member, or a dict whose keys are the members.
+        self._held: dict[K, Any] = {}
 
+    def __contains__(self, key: K) -> bool:
+        return key in self._held
 
-def leave(groups: dict[K, Collection[T]], key: K, thing: T) -> None:
-    group: Any = groups[key]
-    if type(group) is dict:
-        del group[thing]
-    else:
-        group = groups[key] = tuple([each for each in group if each is not thing])
-    if not group:
-        del groups[key]
+    def __getitem__(self, key: K) -> Collection[T]:
+        """Return the members, of which there may be none."""
+        held = self._held.get(key)
+        return () if held is None else held if type(held) is dict else (held,)
+
+    def keys(self) -> KeysView[K]:
+        return self._held.keys()
+
+    def join(self, key: K, thing: T) -> None:
+        held = self._held.setdefault(key, thing)
+        if type(held) is dict:
+            held[thing] = None
+        elif held is not thing:
+            self._held[key] = {held: None, thing: None}
+
+    def leave(self, key: K, thing: T) -> None:
+        held = self._held[key]
+        if type(held) is dict:
+            del held[thing]
+            if len(held) == 1:
+                (self._held[key],) = held
+        elif held is thing:
+            del self._held[key]

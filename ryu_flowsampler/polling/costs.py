@@ -44,7 +44,7 @@ def in_bulk(tables: Tables, by_cookie: int, by_match: int) -> float:
 
 def matches_may_be_cheaper(tables: Tables, cookie: int, wanted: int) -> bool:
     """Whether to ask for so many rules by their matches, and not for all with their cookie."""
-    sharing = len(tables.by_cookie.get(cookie, ()))
+    sharing = len(tables.by_cookie[cookie])
     return in_bulk(tables, 0, wanted) < COOKIE_REQUEST + ENTRY * sharing
 
 

@@ -83,7 +83,7 @@ class TableReads(NetworkListener, MirrorListener):
             self._doubted.discard(rule)
         rule.signed = False
         # Another rule may have just become the only one with this cookie, or have ceased to be.
-        sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+        sharing = self._mirror[rule.switch].by_cookie[rule.cookie]
         for each in (rule, *sharing) if len(sharing) <= 2 else (rule,):
             self.review(each)
 
@@ -135,7 +135,7 @@ class TableReads(NetworkListener, MirrorListener):
         """Work out how a rule is to be read."""
         if rule.flow is None:
             return
-        sharing = self._mirror[rule.switch].by_cookie.get(rule.cookie, ())
+        sharing = self._mirror[rule.switch].by_cookie[rule.cookie]
         alone, way = len(sharing) == 1 and rule in sharing, BY_MIRROR
         if rule not in self._doubted and rule not in rule.flow.unaligned:
             # Zero is the cookie of every rule whose maker gave it no thought.

@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from ryu_flowsampler.base.faults import FaultCounters
-from ryu_flowsampler.model.flows import BYTES, PACKETS
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, wire
@@ -53,6 +53,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         # Each match's fields and the latest key that had them, so that a dump need not parse them
         # again, and so that equal rules on several switches share their memory.
         self._parsed: dict[bytes, tuple[bytes, Key]] = {}
+        self._cookies: Shared[int] = Shared(self._parsed)
         self._departed: OrderedDict[tuple[Switch, Key], Rule] = OrderedDict()
         # When to read rules that have hard timeouts. Some have been replaced since.
         self._expiring: list[tuple[float, int, Switch, Key]] = []
@@ -186,7 +187,8 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             return known
         if len(self._parsed) > 2 * self._count + 1000:
             rules = (rule for tables in self.values() for rule in tables.by_key.values())
-            self._parsed = {rule.fields: (rule.fields, rule.key) for rule in rules}
+            self._parsed.clear()
+            self._parsed.update((rule.fields, (rule.fields, rule.key)) for rule in rules)
         fields, header = (known[0], known[1][2]) if known else (given.fields, None)
         key = given.table, given.priority, header or headers.parse(fields)
         known = self._parsed[fields] = fields, key
@@ -200,7 +202,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
         if mod.cookie_mask == wire.ALL_ONES and not mod.fields:
             found = [
                 each
-                for each in tables.by_cookie.get(mod.cookie, ())
+                for each in tables.by_cookie[mod.cookie]
                 if mod.table in (each.table, wire.ALL_TABLES)
             ]
         else:
@@ -250,26 +252,23 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             return rule
         else:
             self._take_out(rule)
-        rule.cookie, rule.instructions, rule.born_at = (
-            entry.cookie,
-            instructions,
-            now - entry.duration,
-        )
+        rule.cookie, rule.instructions = self._cookies(entry.cookie), instructions
+        rule.born_at = now - entry.duration
         rule.idle_timeout, rule.hard_timeout = entry.idle_timeout, entry.hard_timeout
         rule.from_app, rule.changed_at = False, asked
         self._add(rule)
         return rule
 
     def _take_counts(self, rule: Rule, entry: Entry, asked: float, now: float) -> None:
-        counts, seen, before = entry.counts, rule.seen, rule.seen_at
+        counts, before = entry.counts, rule.seen_at
         gain = 0.0
         if counts is not None and not _fell(rule, entry):
-            if before <= rule.learned_at and not any(seen):
+            if before <= rule.learned_at and not any(rule.seen):
                 met = self[rule.switch].first_met_at
                 if asked <= met or now - entry.duration < met - 1:
                     rule.inherited = counts
-            gain = counts[BYTES] - seen[BYTES]
-            rule.seen, rule.seen_at = counts, now
+            gain = entry.bytes - rule.seen_bytes
+            rule.seen_bytes, rule.seen_packets, rule.seen_at = entry.bytes, entry.packets, now
             if gain:
                 rule.moved_at = now
             if rule.changed_at < asked:
@@ -318,7 +317,7 @@ def _last_read_at(rule: Rule) -> float:
 
 
 def _fell(rule: Rule, entry: Entry) -> bool:
-    return entry.packets < rule.seen[PACKETS] or entry.bytes < rule.seen[BYTES]
+    return entry.packets < rule.seen_packets or entry.bytes < rule.seen_bytes
 
 
 def _selects(mod: FlowMod, rule: Rule) -> bool:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
 
-from ryu_flowsampler.base import groups
+from ryu_flowsampler.base.groups import Groups
 from ryu_flowsampler.model.flows import Counts, Ends, Flow
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import nicira, wire
@@ -25,12 +24,11 @@ class Rule:
     __slots__ = (
         "base", "born_at", "changed_at", "cookie", "deleted", "fields", "final", "flow", "gone_at",
         "hard_timeout", "header", "idle_timeout", "inherited", "learned_at", "moved_at", "from_app",
-        "priority", "instructions", "key", "seen", "seen_at", "signed", "switch", "table",
+        "instructions", "key", "seen_at", "seen_bytes", "seen_packets", "signed", "switch",
     )  # fmt: skip
 
     def __init__(self, switch: Switch, key: Key, fields: bytes, now: float) -> None:
-        self.switch, self.key, self.fields = switch, key, fields
-        self.table, self.priority, self.header = key
+        self.switch, self.key, self.fields, self.header = switch, key, fields, key[2]
         self.cookie = self.idle_timeout = self.hard_timeout = 0
         self.instructions = Instructions()
         # An app in this process added it, so we expect to hear of changes as they are made.
@@ -41,7 +39,8 @@ class Rule:
         self.deleted = False
         # Its counts when they were last seen, when they were last seen to have grown, and whether
         # they are its final ones.
-        self.seen, self.seen_at = NOTHING, now
+        self.seen_bytes, self.seen_packets = NOTHING
+        self.seen_at = now
         self.moved_at = -math.inf
         self.final = False
         # The matrix has yet to get what it has counted beyond `base`, of which `inherited` is from
@@ -51,6 +50,23 @@ class Rule:
         self.flow: Observed | None = None
         # Whether its hop has been given the signature of its entry.
         self.signed = False
+
+    @property
+    def table(self) -> int:
+        return self.key[0]
+
+    @property
+    def priority(self) -> int:
+        return self.key[1]
+
+    @property
+    def seen(self) -> Counts:
+        """The two are kept apart, since a tuple for each rule would take a tenth of its memory."""
+        return self.seen_bytes, self.seen_packets
+
+    @seen.setter
+    def seen(self, counts: Counts) -> None:
+        self.seen_bytes, self.seen_packets = counts
 
     @property
     def position(self) -> int:
@@ -106,7 +122,7 @@ class Tables:
         self.has_app = False
         self.removed_at = self.dumped_at = -math.inf
         self.by_key: dict[Key, Rule] = {}
-        self.by_cookie: dict[int, Collection[Rule]] = {}
+        self.by_cookie: Groups[int, Rule] = Groups()
         # How many of them change packets, and how many send to the controller.
         self.rewriting = self.reporting = 0
         self._tables: dict[int, Classifier[Rule]] = {}
@@ -114,11 +130,11 @@ class Tables:
     @property
     def counting_table(self) -> int | None:
         """The table of our counting rules, if the switch has them."""
-        return next((rule.table for rule in self.by_cookie.get(nicira.MISS_COOKIE, ())), None)
+        return next((rule.table for rule in self.by_cookie[nicira.MISS_COOKIE]), None)
 
     def add(self, rule: Rule) -> None:
         self.by_key[rule.key] = rule
-        groups.join(self.by_cookie, rule.cookie, (rule,))
+        self.by_cookie.join(rule.cookie, rule)
         if rule.table not in self._tables:
             self._tables[rule.table] = Classifier()
         self._tables[rule.table].add(rule.header, rule)
@@ -127,7 +143,7 @@ class Tables:
 
     def remove(self, rule: Rule) -> None:
         del self.by_key[rule.key]
-        groups.leave(self.by_cookie, rule.cookie, rule)
+        self.by_cookie.leave(rule.cookie, rule)
         self._tables[rule.table].remove(rule.header, rule)
         self.rewriting -= rule.rewrites
         self.reporting -= rule.reports

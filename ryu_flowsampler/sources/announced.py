@@ -58,7 +58,7 @@ class Announcer(FlowSource, MirrorListener):
         self._dirty.add(cookie)
         if (old is None) != (announcement is None):
             for tables in self._mirror.values():
-                for rule in tables.by_cookie.get(cookie, ()):
+                for rule in tables.by_cookie[cookie]:
                     self._tracer.rule_changed(rule, now)
 
     def rule_changed(self, rule: Rule, now: float) -> None:
@@ -138,7 +138,7 @@ class Announcer(FlowSource, MirrorListener):
         return trace
 
     def _rule(self, switch: Switch, cookie: int, now: float) -> Rule | None:
-        rules = list(self._mirror[switch].by_cookie.get(cookie, ()))
+        rules = list(self._mirror[switch].by_cookie[cookie])
         last = [rule for rule in rules if rule.table == max(e.table for e in rules)]
         if len(last) > 1 and self._faults.may_log("announced cookie", now):
             LOG.warning(

@@ -103,7 +103,7 @@ class Counting(MirrorListener):
         elif old and rule.gone_at is None and not self._tracer.is_behind:
             rule.base, rule.inherited = rule.seen, NOTHING
         root = self._tracer.traces.get(rule)
-        for trace in [root] if root else self._tracer.passing.get(rule, ()):
+        for trace in [root] if root else self._tracer.passing[rule]:
             if rule in trace.own:
                 self._to_start[trace.own[-1]] = None
 
@@ -140,7 +140,7 @@ class Counting(MirrorListener):
                 before.append(old)
                 if last_rule.gone_at is not None:
                     self._removed[last_rule] = old
-            if traces := self._tracer.by_last_rule.get(last_rule):
+            if traces := self._tracer.by_last_rule[last_rule]:
                 self.last_rules.add(last_rule, path_of(traces, self._names))
         for old in before:
             self.last_rules.discard_copies(old)

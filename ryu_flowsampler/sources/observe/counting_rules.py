@@ -75,7 +75,7 @@ class CountingRules(MirrorListener):
                 self._due.pop(switch, None)
             return
         switch.quirks.pop(_QUIRK, None)
-        if len(tables.by_cookie.get(nicira.PAIR_COOKIE, ())) >= limit:
+        if len(tables.by_cookie[nicira.PAIR_COOKIE]) >= limit:
             self._faults.cap("max_counting_rules", now, f"switch {switch.label}")
         if tables.counting_table is not None and _is_outranked(tables):
             self._mirror.send(switch, nicira.DELETE_ALL, now)

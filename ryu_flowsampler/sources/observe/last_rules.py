@@ -72,4 +72,4 @@ def flow_of(last_rule: Rule) -> Observed | None:
 
 
 def has_uncounted(last_rule: Rule) -> bool:
-    return last_rule.base is not None and last_rule.seen[PACKETS] > last_rule.base[PACKETS] + 0.5
+    return last_rule.base is not None and last_rule.seen_packets > last_rule.base[PACKETS] + 0.5

@@ -190,7 +190,7 @@ class Observer(FlowSource):
             self.tracer.host_changed(host)
 
     def busy_macs(self) -> set[bytes]:
-        hosts = map(self._names.host, self.tracer.by_address)
+        hosts = map(self._names.host, self.tracer.by_address.keys())
         return {host.mac for host in hosts if host is not None}
 
     def tick(self, now: float) -> None:

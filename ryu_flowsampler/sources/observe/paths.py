@@ -69,7 +69,8 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
     return Path(
         Ends(*main.names, edge(origin or main.route[0]), edge(main.exit or last)),
         named(header, main.names),
-        rules,
+        # Nearly always they are equal, and one tuple can serve both.
+        main.own if rules == main.own else rules,
         (*links, NO_LINK),
         main.route,
         certainty,

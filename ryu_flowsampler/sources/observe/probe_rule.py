@@ -75,7 +75,7 @@ class ProbeRule(MirrorListener):
 
     def refused(self, switch: Switch, now: float) -> None:
         self._refused_at[switch] = now
-        for rule in list(self._mirror[switch].by_cookie.get(COOKIE, ())):
+        for rule in list(self._mirror[switch].by_cookie[COOKIE]):
             self._mirror.remove(rule, now)
 
     def tick(self, now: float) -> None:
@@ -85,7 +85,7 @@ class ProbeRule(MirrorListener):
 
     def _put_right(self, switch: Switch, now: float) -> None:
         tables = self._mirror[switch]
-        ours = list(tables.by_cookie.get(COOKIE, ()))
+        ours = list(tables.by_cookie[COOKIE])
         for rule in ours:
             tables.remove(rule)
         needed = not self._probes_return(switch)

@@ -8,9 +8,10 @@ rule, so their counters add up to the matrix. The trace's other rules are more p
 from __future__ import annotations
 
 from collections import OrderedDict, deque
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from ryu_flowsampler.base.groups import join, leave
+from ryu_flowsampler.base.groups import Groups
+from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.model.hosts import Host
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, wire
@@ -70,11 +71,12 @@ class Tracer(MirrorListener):
     ) -> None:
         self._mirror, self._names, self._may_read, self._renamed = tables, names, may_read, renamed
         self.traces: dict[Rule, Trace] = {}
-        self.by_last_rule: dict[Rule, Collection[Trace]] = {}
-        self.passing: dict[Rule, Collection[Trace]] = {}
+        self.by_last_rule: Groups[Rule, Trace] = Groups()
+        self.passing: Groups[Rule, Trace] = Groups()
         # How many of the traces that pass a rule are of another pair, as they are after a rewrite.
         self.other_pairs: dict[Rule, int] = {}
-        self.by_address: dict[bytes, Collection[Trace]] = {}
+        self.by_address: Groups[bytes, Trace] = Groups()
+        self._addresses: Shared[bytes] = Shared(self.by_address.keys())
         # Last rules whose traces have changed, for the caller to take.
         self.changed: dict[Rule, None] = {}
         # Switches at which traces have found no rule, also for the caller to take.
@@ -125,7 +127,7 @@ class Tracer(MirrorListener):
     def host_changed(self, host: Host) -> None:
         self.port_changed(host.port)
         for address in (host.mac, *host.addresses):
-            self._touch(self.by_address.get(address, ()))
+            self._touch(self.by_address[address])
 
     def forget(self, switch: Switch) -> None:
         self._watchers.pop(switch, None)
@@ -178,12 +180,12 @@ class Tracer(MirrorListener):
         if readable:
             trace.own = trace.own[: readable[-1] + 1]
         if trace.own:
-            join(self.by_last_rule, trace.own[-1], (trace,))
+            self.by_last_rule.join(trace.own[-1], trace)
             self.changed[trace.own[-1]] = None
 
     def unregister(self, trace: Trace | None) -> None:
         if trace is not None and trace.own:
-            leave(self.by_last_rule, trace.own[-1], trace)
+            self.by_last_rule.leave(trace.own[-1], trace)
             self.changed[trace.own[-1]] = None
 
     def _watching(self, switch: Switch, header: Header) -> list[Trace]:
@@ -198,9 +200,10 @@ class Tracer(MirrorListener):
 
     def _retrace(self, rule: Rule, orphaned: bool, now: float) -> Trace | None:
         old, trace = self.traces.pop(rule, None), None
-        is_root = rule.gone_at is None and not self.passing.get(rule)
+        is_root = rule.gone_at is None and rule not in self.passing
         traced = is_root and rule.cookie not in self.announced
         if traced and (pair := self._names.pair(rule.switch, rule.header)):
+            pair = Pair(*map(self._addresses, pair))
             trace = self.traces[rule] = Trace(rule, pair, self._names.of(pair))
             trace.orphaned_at = now if orphaned else None
         if old is not None and trace is not None:
@@ -311,15 +314,14 @@ class Tracer(MirrorListener):
         return link.src.switch in own and self.feeders(rule) == [own[link.src.switch]]
 
     def _enter(self, trace: Trace) -> None:
-        alone = (trace,)
         for switch, header in zip(trace.watched_at, trace.watched_for):
             if switch not in self._watchers:
                 self._watchers[switch] = Classifier()
             self._watchers[switch].add(header, trace)
         for address in set(trace.pair):
-            join(self.by_address, address, alone)
+            self.by_address.join(address, trace)
         for rule in trace.visited:
-            join(self.passing, rule, alone)
+            self.passing.join(rule, trace)
         for rule in trace.of_others:
             self.other_pairs[rule] = self.other_pairs.get(rule, 0) + 1
 
@@ -327,9 +329,9 @@ class Tracer(MirrorListener):
         for switch, header in zip(trace.watched_at, trace.watched_for):
             self._watchers[switch].remove(header, trace)
         for address in set(trace.pair):
-            leave(self.by_address, address, trace)
+            self.by_address.leave(address, trace)
         for rule in trace.visited:
-            leave(self.passing, rule, trace)
+            self.passing.leave(rule, trace)
         for rule in trace.of_others:
             self.other_pairs[rule] -= 1
             if not self.other_pairs[rule]:

@@ -12,7 +12,7 @@ from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.matrix import Matrix
-from ryu_flowsampler.model.flows import BYTES, PACKETS
+from ryu_flowsampler.model.flows import BYTES
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import headers, match, nicira, packets, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
@@ -60,7 +60,7 @@ class Unattributed(MirrorListener):
         self._log_at, self._notable_since = -math.inf, math.inf
 
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
-        if not gain or rule.seen[BYTES] == rule.inherited[BYTES]:
+        if not gain or rule.seen_bytes == rule.inherited[BYTES]:
             return
         if rule.cookie == nicira.MISS_COOKIE:
             self._missed[rule.switch] += round(gain)
@@ -160,9 +160,9 @@ class Unattributed(MirrorListener):
             for switch, tables in self._mirror.items()
             if tables.counting_table is None or self._is_full(switch)
             for rule in tables.by_key.values()
-            if rule.flow is None and rule.seen[PACKETS] and (reason := self._reason(rule))
+            if rule.flow is None and rule.seen_packets and (reason := self._reason(rule))
         ]
-        found.sort(key=lambda each: (-each[0].seen[BYTES], each[0].switch.dpid))
+        found.sort(key=lambda each: (-each[0].seen_bytes, each[0].switch.dpid))
         return [
             {
                 "dpid": rule.switch.label,
@@ -171,14 +171,14 @@ class Unattributed(MirrorListener):
                 "match": headers.text(rule.fields),
                 "dst": self._destination(rule),
                 "reason": reason,
-                "bytes": round(rule.seen[BYTES]),
-                "packets": round(rule.seen[PACKETS]),
+                "bytes": round(rule.seen_bytes),
+                "packets": round(rule.seen_packets),
             }
             for rule, reason in found
         ]
 
     def _is_full(self, switch: Switch) -> bool:
-        learned = self._mirror[switch].by_cookie.get(nicira.PAIR_COOKIE, ())
+        learned = self._mirror[switch].by_cookie[nicira.PAIR_COOKIE]
         return len(learned) >= self._settings.max_counting_rules
 
     def _is_a_pairs(self, rule: Rule) -> bool:
