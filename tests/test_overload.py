@@ -41,22 +41,32 @@ def test_no_more_is_asked_for_while_the_replies_so_far_wait():
 
 
 @pytest.mark.parametrize(
-    ("left", "in_loop", "waits"), [(4, False, False), (1, False, True), (1, True, False)]
+    ("took", "left", "place", "waits"),
+    [
+        (2, 4, "client", False),
+        (2, 1, "client", True),
+        (2, 1, "loop", False),
+        (2, 1, "snapshot", False),
+        (9, 4, "client", False),
+        (9, 2, "client", True),
+    ],
 )
-def test_a_long_snapshot_waits_for_an_epoch_that_it_would_make_late(
-    left, in_loop, waits, monkeypatch
+def test_a_long_snapshot_waits_for_an_epoch_where_that_keeps_it_from_being_late(
+    took, left, place, waits, monkeypatch
 ):
     clock = SimpleNamespace(now=100.0)
     clock.monotonic = lambda: clock.now
     clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
     monkeypatch.setattr(readers, "time", clock)
-    monitor = SimpleNamespace(epoch_due=102 + left, settings=SimpleNamespace(epoch=5))
+    monitor = SimpleNamespace(epoch_due=math.inf, settings=SimpleNamespace(epoch=5))
     lock = readers.ReadersLock(contextlib.nullcontext(), monitor)
-    lock.loop_thread = threading.get_ident() if in_loop else None
+    lock.loop_thread = threading.get_ident() if place == "loop" else None
     with lock:
-        clock.sleep(2)
-    with lock:
-        assert (clock.now > monitor.epoch_due) == waits
+        clock.sleep(took)
+    with lock if place == "snapshot" else contextlib.nullcontext():
+        monitor.epoch_due = clock.now + left
+        with lock:
+            assert (clock.now > monitor.epoch_due) == waits
 
 
 def start_many(world):

@@ -11,6 +11,9 @@ from ryu_flowsampler.monitor.monitor import LATE, Monitor
 
 # The longest snapshot is forgotten with this half-life, as the network may have shrunk.
 HALF_LIFE_SECONDS = 120.0
+# Waiting gives a snapshot no more than this share of an epoch, since the epoch's own work comes
+# first. Asking for more would make each of a scrape's snapshots wait for an epoch of its own.
+MOST_ROOM = 0.75
 
 
 class ReadersLock:
@@ -19,20 +22,24 @@ class ReadersLock:
     def __init__(self, lock: AbstractContextManager[Any], monitor: Monitor) -> None:
         self._lock, self._monitor = lock, monitor
         self.loop_thread: int | None = None
-        self._entered_at: list[float] = []
+        # The thread that holds the lock and the time, for each of its snapshots within another.
+        self._entered: list[tuple[int, float]] = []
         self._longest = self._longest_at = 0.0
 
     def __enter__(self) -> None:
-        monitor, now = self._monitor, time.monotonic()
-        left, allowed = monitor.epoch_due - now, LATE / 2 * monitor.settings.epoch
-        if self._expected(now) > left + allowed and threading.get_ident() != self.loop_thread:
+        epoch, now = self._monitor.settings.epoch, time.monotonic()
+        left, allowed = self._monitor.epoch_due - now, LATE / 2 * epoch
+        thread = threading.get_ident()
+        # An epoch could not go first while this thread holds the lock.
+        may_wait = thread != self.loop_thread and all(each != thread for each, _ in self._entered)
+        if may_wait and left + allowed < min(self._expected(now), MOST_ROOM * epoch):
             time.sleep(max(left, 0) + 0.005)
         self._lock.__enter__()
-        self._entered_at.append(time.monotonic())
+        self._entered.append((thread, time.monotonic()))
 
     def __exit__(self, *error: object) -> None:
         now = time.monotonic()
-        if (took := now - self._entered_at.pop()) > self._expected(now):
+        if (took := now - self._entered.pop()[1]) > self._expected(now):
             self._longest, self._longest_at = took, now
         self._lock.__exit__(None, None, None)
 
