@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from array import array
 from collections.abc import Sequence
 from operator import mul
 from typing import NamedTuple
@@ -105,7 +106,7 @@ class ReplyBuffer:
 
     def __init__(self) -> None:
         self._data, self._used = bytearray(), 0
-        self._lengths: list[int] = []
+        self._lengths = array("q")
         # For each run of replies that came together: their number, the switch and the time.
         self._runs: list[tuple[int, int, float]] = []
         # The first word and the end of each reply that was last decoded.
@@ -147,7 +148,7 @@ class ReplyBuffer:
         self._data += bytes(max(self._used + 8 * _MOST_DIGESTED_WORDS - len(self._data), 0))
         data = np.frombuffer(self._data, np.uint8)
         length, runs = np.array(self._lengths) >> 3, np.array(self._runs)
-        self._used, self._lengths, self._runs = 0, [], []
+        self._used, self._lengths, self._runs = 0, array("q"), []
         run, end = np.repeat(np.arange(len(runs)), runs[:, 0].astype(int)), np.cumsum(length)
         heads = _records(data, end - length, _REPLY_HEAD)
         good = heads["kind"] == wire.STATS_FLOW

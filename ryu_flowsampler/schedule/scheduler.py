@@ -156,19 +156,19 @@ class Scheduler:
                     raise
                 self._use(self.fall_back(error))
                 hop = self._pick(layout, order, room)
-            served = hop != DEFERRED
-            order, hop, deferred = order[served], hop[served], int((~served).sum())
+            if deferred := int(np.count_nonzero(hop == DEFERRED)):
+                order, hop = order[hop != DEFERRED], hop[hop != DEFERRED]
             turn = np.arange(len(hop))
 
-        flow, switch = layout.flow[order], paths.switch[hop]
+        flow, switch = layout.flow.take(order), paths.switch.take(hop)
         self._served_in[flow] = self._epochs
         self._budgets.charge_all(np.bincount(switch, minlength=switches))
         if self._slot_is_read:
             self._counters.tick(len(order), switch, turn)
         else:
             self._counters.tick(1, switch, np.zeros_like(turn))
-        accuracy = float(paths.phi[hop].mean()) if len(hop) else math.nan
-        return Plan(flow[turn], layout.position[hop], switch, accuracy, cost, deferred)
+        accuracy = float(paths.phi.take(hop).mean()) if len(hop) else math.nan
+        return Plan(flow.take(turn), layout.position.take(hop), switch, accuracy, cost, deferred)
 
     def afford(self, switch: int, entries: int) -> bool:
         """Charge a read outside the policy, if what this epoch's plan has left covers it."""
@@ -219,9 +219,9 @@ class Scheduler:
             # Short paths have the least choice, so they go first. In a mesh around one gateway
             # that nearly halves the highest load. One flow jumps the queue, so that the order
             # varies even if no two paths are of one length.
-            length = layout.paths.length[layout.paths.of_flow[order]].astype(np.uint16)
+            length = layout.paths.length.take(layout.paths.of_flow.take(order)).astype(np.uint16)
             length[0] = 0
-            order = order[np.argsort(length, kind="stable")]
+            order = order.take(np.argsort(length, kind="stable"))
         if self._budgets:
             paths = layout.paths
             if wanted is not None:
@@ -243,7 +243,7 @@ class Scheduler:
     def _pick(self, layout: Layout, order: Ints, room: Ints) -> Ints:
         """Return the hop to read in each turn, or DEFERRED."""
         policy, paths, switches = self._policy, layout.paths, len(room)
-        path = paths.of_flow[order]
+        path = paths.of_flow.take(order)
         capacity = np.array(self._capacity)
         capacity = np.nan_to_num(capacity / np.nanmax(capacity), nan=1.0)
         if policy.plans_jointly:
