@@ -116,10 +116,6 @@ class ReplyBuffer:
     def waiting(self) -> int:
         return len(self._lengths)
 
-    @property
-    def size(self) -> int:
-        return self._used
-
     def cut(self, data: bytes, start: int, switch: int, now: float) -> tuple[int, int]:
         """Keep the whole replies to reads from `start` on. Return their number, and their end."""
         lengths, head_at, end, size = self._lengths, _HEAD.unpack_from, start, len(data)

@@ -29,9 +29,6 @@ from ryu_flowsampler.polling.sampler import Sampler
 TIMEOUT = 5
 # Replies are decoded together once all are in, or after this many seconds.
 GATHER_SECONDS = 0.25
-# Decoding in several parts costs half as much again. So it waits on while this many more replies
-# come between two ticks, until they take this many bytes or this share of the epoch has passed.
-STREAM_REPLIES, MOST_GATHERED_BYTES, STREAM_SHARE = 200, 16 << 20, 0.75
 # A hop is not read for so many epochs after an error, and after a count of all ones.
 AFTER_ERROR, AFTER_UNAVAILABLE = 5, 60
 
@@ -62,7 +59,6 @@ class Reads(NetworkListener):
         self._batches: deque[Batch] = deque()
         self._serial = 0
         self._gathering_since: float | None = None
-        self._gathered, self._epoch, self._epoch_at = 0, epoch, 0.0
         network.subscribe(self)
 
     @property
@@ -176,22 +172,18 @@ class Reads(NetworkListener):
 
     def tick(self, now: float, epoch_begins: bool) -> None:
         if epoch_begins:
-            self._epoch_at = now
             self.decode(now)
-        elif waiting := self.replies.waiting:
+        elif self.replies.waiting:
             if self._gathering_since is None:
                 self._gathering_since = now
             latest = (each for each in self._batches if each.asked == self._batches[-1].asked)
-            complete = waiting >= sum(each.pending for each in latest)
-            more, self._gathered = waiting - self._gathered, waiting
-            streaming = more >= STREAM_REPLIES and self.replies.size < MOST_GATHERED_BYTES
-            streaming &= now < self._epoch_at + STREAM_SHARE * self._epoch
-            if complete or (now - self._gathering_since >= GATHER_SECONDS and not streaming):
+            complete = self.replies.waiting >= sum(each.pending for each in latest)
+            if complete or now - self._gathering_since >= GATHER_SECONDS:
                 self.decode(now)
 
     def decode(self, now: float) -> None:
         """Turn the replies that have come into readings."""
-        self._gathering_since, self._gathered = None, 0
+        self._gathering_since = None
         if self.replies.waiting:
             hashes = hasattr(self._hops, "digest"), hasattr(self._hops, "signature")
             replies, entries, malformed = self.replies.decode(*hashes)
