@@ -14,6 +14,8 @@ class Profile:
     # Its counters advance only this often, and each step may be shorter by up to this share.
     counter_seconds: float = 0
     unevenness: float = 0
+    # Traffic does not hold off a rule's idle timeout.
+    ends_busy_rules: bool = False
     # The widths of its counters. One of no bits is reported as all ones.
     packet_bits: int = 64
     byte_bits: int = 64
@@ -38,6 +40,7 @@ PROFILES = {
     "counters-5-s": replace(EXACT, counter_seconds=5),
     "counters-20-s": replace(EXACT, counter_seconds=20),
     "counters-uneven": replace(EXACT, counter_seconds=6, unevenness=0.3),
+    "ends-busy-rules": replace(EXACT, ends_busy_rules=True),
     "ignores-cookies": replace(EXACT, ignores_cookies=True),
     "ignores-all-filters": replace(EXACT, ignores_cookies=True, ignores_matches=True),
     "slow-installs": replace(EXACT, installs_per_second=100),

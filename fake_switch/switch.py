@@ -139,7 +139,7 @@ class FakeSwitch(Datapath):
         for rule in self.tables:
             if 0 < rule.hard <= now - rule.born:
                 self.remove(rule, wire.REMOVED_HARD)
-            elif 0 < rule.idle <= now - rule.used:
+            elif 0 < rule.idle <= now - (rule.born if profile.ends_busy_rules else rule.used):
                 self.remove(rule, wire.REMOVED_IDLE)
 
     def remove(self, rule: Rule, reason: int) -> None:

@@ -21,6 +21,9 @@ class Wire:
     far: object = None
     loss: float = 0.0
     delay: float = 0.0
+    # The bytes a second that it carries, and when its queue of a quarter of a second will be empty.
+    capacity: float = 0.0
+    free_at: float = 0.0
     # Says which frames it always loses.
     drops: object = None
     # Its far end joins so many TCP segments into one, as GRO does.
@@ -83,7 +86,7 @@ class Stream:
 class Network:
     """Switch N has host N, with the address 10.0.0.N, on port 1."""
 
-    def __init__(self, edges, seed=0, step=0.1, now=1000.0, profile=OPEN_VSWITCH, switches=()):
+    def __init__(self, edges, seed=0, step=0.5, now=1000.0, profile=OPEN_VSWITCH, switches=()):
         self.now, self._step_due = now, {}
         self.step, self.rng = step, np.random.default_rng(seed)
         self.packets, self.bytes = Counter(), Counter()
@@ -137,7 +140,12 @@ class Network:
             frame += bytes((wire.merges - 1) * (len(frame) - 66))
         if not count or (wire.drops and wire.drops(frame)):
             return
-        if wire.delay:
+        if wire.capacity:
+            for _ in range(count):
+                if wire.free_at - self.now < 0.25:
+                    wire.free_at = max(wire.free_at, self.now) + len(frame) / wire.capacity
+                    self._under_way.append((wire.free_at + wire.delay, wire, frame, 1))
+        elif wire.delay:
             self._under_way.append((self.now + wire.delay - 1e-3, wire, frame, count))
         else:
             self._arrive(wire, frame, count)

@@ -29,7 +29,7 @@ class World(Network):
         self,
         edges,
         seed=0,
-        step=0.1,
+        step=0.5,
         profile=OPEN_VSWITCH,
         devices=None,
         announce=True,
@@ -61,6 +61,18 @@ class World(Network):
         self.monitor = None
         for switch in self.switches.values():
             switch.connected = False
+
+    @contextlib.contextmanager
+    def paused_controller(self):
+        """Stop the controller for so long that the switches close their connections."""
+        monitor = self.monitor
+        self.kill_controller()
+        yield
+        self.monitor = monitor
+        for dpid in self.switches:
+            self.disconnect(dpid)
+        for dpid in self.switches:
+            self.connect(dpid)
 
     def connect(self, dpid, switch=None):
         switch = switch or self.switches[dpid]
