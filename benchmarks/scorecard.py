@@ -18,9 +18,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks.scorecard_cases import CASES
-from benchmarks.scorecard_trial import FIGURES, Sample, Trial
-from benchmarks.tables import markdown
+from scorecard_cases import CASES
+from scorecard_trial import FIGURES, Sample, Trial
+from tables import markdown
 
 HEAD = (
     "Case", "Figure", "Samples", "Unknown", "Median", "95th", "Worst", "Past 1%", "Exact",

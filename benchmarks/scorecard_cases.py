@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from benchmarks.scorecard_trial import LOSS, RATE, RUNNING, Trial
+from scorecard_trial import LOSS, RATE, RUNNING, Trial
+
 from fake_switch.profile import OPEN_VSWITCH, PROFILES, Profile
 from ryu_flowsampler.config.devices import Device
 from tests.support.chaos import Chaos, random_event, random_routing, random_streams

@@ -2,7 +2,8 @@
 #   docker build -f deploy/Dockerfile -t ryu-flowsampler .
 FROM python:3.11-slim AS build
 WORKDIR /src
-COPY pyproject.toml setup.cfg README.md ./
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev
+COPY pyproject.toml setup.cfg setup.py README.md ./
 COPY ryu_flowsampler ryu_flowsampler
 RUN python -m venv /opt/flowsampler && /opt/flowsampler/bin/pip install --no-cache-dir .
 

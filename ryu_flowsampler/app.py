@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_flowsampler import api
+from ryu_flowsampler.base import compiled
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.config import settings
@@ -79,6 +80,8 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
             "%s mode, policy %s, epoch %g s; the matrix is at %s",
             monitor.mode, monitor.settings.policy, monitor.settings.epoch, self._http.url,
         )  # fmt: skip
+        if not compiled.all_built():
+            LOG.warning("%s: %s", compiled.INTERPRETED, compiled.REMEDY)
         if framework.GREEN or threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: self._loop.stop())

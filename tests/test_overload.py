@@ -102,16 +102,11 @@ def test_a_removal_notice_that_has_waited_does_not_make_its_rule_seem_added_agai
     world = World(line(3))
     stream = world.stream(1, 3, 50)
     world.run(8)
-    stream.rate, world.control_delay, broken = 0, 3, []
+    stream.rate, world.control_delay = 0, 3
     for channel in world.channels.values():
         channel.waited = 3
-    hops, ended = world.monitor.flows.hops, world.monitor.tracker.rule_ended
-
-    def rule_ended(*arguments):
-        ended(*arguments)
-        broken.append(hops.broken.any())
-
-    world.monitor.tracker.rule_ended = rule_ended
     world.run(20)
-    assert broken == [False] * 3
     world.assert_final_totals()
+    assert world.pair(1, 3)["bytes_error"] == 0
+    # Final counts are compared only between rules whose counts have no hole.
+    assert world.rows("links", src="1", dst="2")[0]["loss_error"] == 0

@@ -84,7 +84,8 @@ REAL_EVENTS = [
 
 @pytest.mark.parametrize("seed", range(10, 22))
 def test_every_kind_of_traffic_survives_the_changes_of_real_networks(seed):
-    world = World(grid(3), seed=seed, idle_timeout=4, max_age=[None, 4][seed // 2 % 2])
+    # On a segment, each change can cost a step of the counters, and longer ones pass 1%.
+    world = World(grid(3), seed=seed, idle_timeout=4, max_age=[None, 4][seed // 2 % 2], step=0.1)
     chaos, hosts = RealChaos(world, seed), world.hosts
     world.add_host(10, 1)
     members = chaos.random.choices(range(1, 10), k=3)

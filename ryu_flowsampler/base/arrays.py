@@ -26,14 +26,6 @@ def spans(start: Ints, length: Ints) -> Ints:
     return joined
 
 
-def layers_at(stack: np.ndarray, rows: Ints) -> np.ndarray:
-    """Return `stack[:, rows]`, several times faster than numpy does."""
-    found = np.empty((len(stack), len(rows)), stack.dtype)
-    for layer, out in zip(stack, found):
-        layer.take(rows, out=out, mode="clip")
-    return found
-
-
 def in_rotation(rows: Rows, most: int, turn: int) -> Rows:
     """Return a run of at most so many rows. Successive turns go through them all."""
     runs = max(-(-len(rows) // most), 1)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import mmap
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Table:
 
     def __init__(self) -> None:
         self.size = 0
-        self._capacity = 0
+        self.capacity = 0
         self._free: dict[int, list[int]] = defaultdict(list)
         self._blanks: dict[str, Any] = {}
         self._reserves: dict[str, np.ndarray] = {}
@@ -49,10 +49,10 @@ class Table:
     def add_column(self, name: str, blank: Any, dtype: Any, depth: int | None = None) -> None:
         """Add a column; with `depth`, a stack of that many, indexed [layer, row]."""
         self._blanks[name] = blank
-        reserve = self._reserves[name] = _reserve((depth,) if depth else (), self._capacity, dtype)
+        reserve = self._reserves[name] = _reserve((depth,) if depth else (), self.capacity, dtype)
         if blank != 0:
-            reserve[..., : self._capacity] = blank
-        setattr(self, name, reserve[..., : self._capacity])
+            reserve[..., : self.capacity] = blank
+        setattr(self, name, reserve[..., : self.capacity])
 
     def take(self, count: int = 1) -> int:
         """Return the first of `count` blank rows in a run."""
@@ -61,7 +61,7 @@ class Table:
             return self._free[count].pop()
         first = self.size
         self.size += count
-        if self.size > self._capacity:
+        if self.size > self.capacity:
             self._grow(self.size + min(self.size // 8, _LARGE_ROWS))
         return first
 
@@ -80,11 +80,12 @@ class Table:
         for start, length in zip(first.tolist(), count.tolist()):
             self._free[length].append(start)
 
-    def put(self, layer: Ints, rows: Ints, values: Mapping[str, np.ndarray]) -> None:
-        """Set `column[layer, rows]` in stacked columns that were added together, and faster."""
-        at = layer * self._reserves[next(iter(values))].shape[-1] + rows
-        for name, each in values.items():
-            self._reserves[name].reshape(-1)[at] = each
+    def read_only(self) -> Any:
+        """Return views of the columns, which hold until the table grows."""
+        views = {name: getattr(self, name).view() for name in self._blanks}
+        for view in views.values():
+            view.flags.writeable = False
+        return SimpleNamespace(**views)
 
     def copy_row(self, source: int, target: int) -> None:
         for name in self._blanks:
@@ -98,11 +99,11 @@ class Table:
                 old = getattr(self, name)
                 reserve = self._reserves[name] = _reserve(old.shape[:-1], capacity, old.dtype)
                 if old.any():
-                    reserve[..., : self._capacity] = old
+                    reserve[..., : self.capacity] = old
             if blank != 0:
-                reserve[..., self._capacity : capacity] = blank
+                reserve[..., self.capacity : capacity] = blank
             setattr(self, name, reserve[..., :capacity])
-        self._capacity = capacity
+        self.capacity = capacity
 
 
 def _reserve(depth: tuple[int, ...], rows: int, dtype: Any) -> np.ndarray:

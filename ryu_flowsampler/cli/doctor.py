@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mininet_topos.sandbox import search_path
+from ryu_flowsampler.base import compiled
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.config import settings
@@ -100,6 +101,10 @@ def _settings() -> Finding:
 
 
 def _notes() -> Iterator[Finding]:
+    if compiled.all_built():
+        yield Finding("the estimator is compiled")
+    else:
+        yield Finding(compiled.INTERPRETED, _setup() or compiled.REMEDY)
     if os.geteuid() != 0:
         yield Finding("the demo and the lab need root", "run them with sudo")
     http_port = settings.Settings().http[1]

@@ -109,16 +109,24 @@ def _table(pairs: list[dict[str, Any]]) -> Table:
     table = Table(box=None, pad_edge=False)
     for title in ("source", "destination"):
         table.add_column(title, overflow="fold")
-    for title in ("bytes", "packets", "rate", "age"):
+    for title in ("bytes", "±", "packets", "rate", "±", "age"):
         table.add_column(title, justify="right", no_wrap=True)
     for pair in pairs:
         ends = (Text(printable(pair.get(f"{end}_name") or pair[end])) for end in ("src", "dst"))
         rate, age = pair["bytes_per_second"], pair["age_seconds"]
+        # An older controller gives no errors.
+        error = pair.get("bytes_error")
         table.add_row(
             *ends,
             f"{pair['bytes']:,}",
+            "" if error is None else f"{error:,}",
             f"{pair['packets']:,}",
-            "unreadable" if rate is None else decimal(round(rate)).replace("bytes", "B") + "/s",
+            _rate(rate) or "unreadable",
+            _rate(pair.get("bytes_per_second_error")),
             "" if age is None else f"{age:.1f} s",
         )
     return table
+
+
+def _rate(rate: float | None) -> str:
+    return "" if rate is None else decimal(round(rate)).replace("bytes", "B") + "/s"

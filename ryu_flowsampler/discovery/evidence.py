@@ -12,8 +12,9 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints, in_rotation
 from ryu_flowsampler.base.table import Table, column
-from ryu_flowsampler.estimate.last_step import LONGEST_STEP
-from ryu_flowsampler.model.flows import PACKETS, FlowTable
+from ryu_flowsampler.estimate.estimator import Estimator
+from ryu_flowsampler.model.flows import FlowTable
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.model.switches import Link
 
 # A link under a flow of so many packets a second is probed when it has gone unproved this long.
@@ -34,9 +35,11 @@ class Evidence(Table):
     doubted_at: Floats = column(-math.inf)
     busy_until: Floats = column(-math.inf)
 
-    def __init__(self, flows: FlowTable, max_age: float) -> None:
+    def __init__(self, flows: FlowTable, estimator: Estimator, max_age: float) -> None:
         super().__init__()
-        self._flows, self._max_age = flows, max_age
+        self._flows, self._estimator, self._max_age = flows, estimator, max_age
+        # The time of each flow's reading that was last looked at, and the estimates' version.
+        self._weighed, self._estimates = np.zeros(0), -1
         # Links whose probes are being lost, and beyond which a flow should be read at once.
         self.wanted: list[Link] = []
         self._looked_at, self._turn, self._version = -math.inf, 0, -1
@@ -57,9 +60,12 @@ class Evidence(Table):
             routed = routed[flows.active[routed]][-10 * LEAST_FLOWS :]
             link = hops.link[flows.hops_of(routed)]
             self.doubted_at[link] = np.maximum(self.doubted_at[link], now - STALE_SECONDS)
-        if flows.unweighed.any():
-            read = np.flatnonzero(flows.active & flows.unweighed & (flows.read_at >= 0))
-            flows.unweighed[:] = False
+        if self._estimates != self._estimator.version:
+            self._estimates, measured = self._estimator.version, self._estimator.flows
+            time = measured.time[: flows.size].copy()
+            news = time != np.pad(self._weighed, (0, flows.size - len(self._weighed)))
+            news &= flows.active[: flows.size] & (measured.position[: flows.size] >= 0)
+            self._weighed, read = time, np.flatnonzero(news)
             self._weigh_some(read, now)
         wanted = np.where(self.busy_until > now, now - BUSY_SECONDS, -np.inf)
         return np.flatnonzero(self.proved_at < np.maximum(wanted, self.doubted_at))
@@ -70,20 +76,20 @@ class Evidence(Table):
         # An epoch's replies may be decoded in parts, and each part then gets its share.
         share = max(most * len(read) // max(active, 1), LEAST_FLOWS)
         self._turn += 1
-        grows = flows.pace[PACKETS].take(read) > 0
+        grows = self._estimator.flows.packet_rate.take(read) > 0
         rows = [in_rotation(each, share, self._turn) for each in (read[grows], read[~grows])]
         if len(read):
             self._weigh(np.concatenate(rows), self._max_age * (active // most + 1), now)
 
     def _weigh(self, rows: Ints, next_in: float, now: float) -> None:
         """These flows will be looked at again within `next_in` seconds."""
-        flows, hops = self._flows, self._flows.hops
+        flows, measured, hops = self._flows, self._estimator.flows, self._estimator.hops
         hop, length = flows.hops_of(rows), flows.length[rows]
-        row, link = np.repeat(rows, length), hops.link.take(hop).astype(np.int64)
-        busy = flows.pace[PACKETS].take(row) >= BUSY_PACKETS
+        row, link = np.repeat(rows, length), flows.hops.link.take(hop).astype(np.int64)
+        busy = measured.packet_rate.take(row) >= BUSY_PACKETS
         self.busy_until[link[busy]] = now + next_in + 2 * BUSY_SECONDS
 
-        reading = np.repeat(flows.first[rows] + flows.read_at[rows], length)
+        reading = np.repeat(flows.first[rows] + measured.position[rows], length)
         before, passed = hop < reading, _latest_after(hops.passed_at[hop], row)
         # What a rule counted before the path changed may have come over other links.
         proved = passed > flows.routed_at[row]
@@ -92,7 +98,7 @@ class Evidence(Table):
         # This rule has seen a packet since the one that was read saw its last, and long enough
         # ago for that one to have counted it too.
         lost = before & (hops.passed_at[hop] > hops.grew_at[reading])
-        lost &= hops.grew_at[hop] + LONGEST_STEP < hops.time[reading]
+        lost &= hops.grew_at[hop] + FAST_STEP < hops.time[reading]
         if not lost.any():
             return
         sent = np.where(lost, hops.passed_at[hop], -np.inf)

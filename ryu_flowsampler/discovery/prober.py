@@ -17,8 +17,8 @@ from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.alone import Alone
 from ryu_flowsampler.discovery.evidence import Evidence
-from ryu_flowsampler.estimate.last_step import LONGEST_STEP
 from ryu_flowsampler.model.network import Network, NetworkListener
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import probes, wire
 
@@ -295,7 +295,7 @@ class Prober(NetworkListener):
         for far in unheard:
             link = port.links.get(far)
             # Counters lag, so only traffic well after the first lost probe speaks for the link.
-            if link and self._evidence.proved_at[link.index] > state.asked_at + LONGEST_STEP:
+            if link and self._evidence.proved_at[link.index] > state.asked_at + FAST_STEP:
                 continue
             if not state.heard[far].believed:
                 message = f"refused late probes at {far}: they are replayed"

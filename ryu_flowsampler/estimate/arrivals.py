@@ -40,7 +40,7 @@ class Arrivals:
         """Take in the readings since the last call, which should be about an epoch ago."""
         flows = self._flows
         self._fit()
-        time = flows.time[: flows.size]
+        time = self._matrix.read_times()
         rows = np.flatnonzero((time > self._noted_at) & (flows.length[: flows.size] > 0))
         self._span(rows, time[rows])
         for book in self._books.values():

@@ -10,8 +10,8 @@ import numpy as np
 from ryu_flowsampler.base.arrays import FLOWS_A_PIECE, Floats, Ints
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.estimate.estimator import Estimator
 from ryu_flowsampler.estimate.pairs import Key, Pairs
-from ryu_flowsampler.estimate.rates import window_for
 from ryu_flowsampler.model.flows import PACKETS, UNITS, Ends, Flow, FlowTable
 from ryu_flowsampler.model.switches import DOMAIN
 
@@ -28,6 +28,8 @@ class Cells(NamedTuple):
 
     totals: Floats
     rate: Floats
+    # The errors of the bytes and of the rate. Flows lag alike, so their errors add up in full.
+    errors: Floats
     age: Floats
     flows: Ints
     unreadable: Ints
@@ -36,11 +38,13 @@ class Cells(NamedTuple):
 class Matrix:
     """The tables of pairs, by host and by edge switch, and the counters that are exported."""
 
-    def __init__(self, flows: FlowTable, settings: Settings, faults: FaultCounters) -> None:
-        self._flows, self._settings = flows, settings
+    def __init__(
+        self, flows: FlowTable, estimator: Estimator, settings: Settings, faults: FaultCounters
+    ) -> None:
+        self._flows, self._estimator, self._settings = flows, estimator, settings
         # When the counters were last advanced, and the version of the estimates then.
         self._counted_at, self._version = -np.inf, 0
-        window = float(window_for(settings.window, settings.epoch, settings.longest_interval))
+        window = estimator.window(settings.longest_interval)
         # Traffic between domains is also kept by its source's address and the edge switch here.
         # That address is all that two controllers have in common.
         self.by_host, self.by_edge, self.inbound, self._outbound = (
@@ -59,16 +63,22 @@ class Matrix:
 
     def settle(self, rows: Ints, now: float) -> None:
         """Move these flows' totals into their pairs for good."""
-        flows, counted = self._flows, self._flows.counted[rows]
+        flows, measured, counted = self._flows, self._estimator.flows, self._flows.counted[rows]
         if self.on_settle:
             self.on_settle(rows, now)
         for pairs, name in self._columns.items():
             pair = getattr(flows, name)[rows]
-            for unit in UNITS:
-                np.add.at(pairs.settled[unit], pair, counted * flows.total[unit][rows])
-                np.add.at(pairs.inherited[unit], pair, counted * flows.inherited[unit][rows])
+            for unit, total in zip(UNITS, (measured.bytes, measured.packets)):
+                np.add.at(pairs.settled[unit], pair, counted * total[rows])
+                np.add.at(pairs.inherited[unit], pair, counted * measured.inherited[unit][rows])
+            np.add.at(pairs.settled_error, pair, counted * measured.bytes_error[rows])
             np.subtract.at(pairs.flows, pair, 1)
             pairs.settled_at[pair] = now
+
+    def fell_idle(self, flow: Flow, before: float) -> None:
+        """Take note that a flow has sent nothing since a time, so that it is left with no rate."""
+        for pairs, name in self._columns.items():
+            pairs.forget_forwarded(getattr(self._flows, name).item(flow.row), before)
 
     def add_packets(self, ends: Ends, size: int, packets: int, now: float) -> None:
         """Count packets that the controller delivered itself, and that no last hop will count."""
@@ -98,21 +108,26 @@ class Matrix:
             pairs.expire(before)
 
     def cells(self, pairs: Pairs, rates: Floats, unreadable: Ints, now: float) -> Cells:
-        """Sum the flows into `pairs`. `rates` has one value for each row of the flow table."""
-        flows, size = self._flows, pairs.size
+        """Sum the flows into `pairs`. `rates` has a rate and an error for each flow's row."""
+        flows, measured, size = self._flows, self._estimator.flows, pairs.size
         pair, active = self.pair_of_flows(pairs), flows.active_rows()
         stalest = np.full(size, np.inf)
-        order = active[np.argsort(-flows.time[active])]
-        stalest[pair[order]] = flows.time[order]
+        order = active[np.argsort(-measured.time[active])]
+        stalest[pair[order]] = measured.time[order]
         count = np.bincount(pair[active], minlength=size)
         # A flow that has ended counts from its last reading until its final count is in.
         ending = np.flatnonzero((flows.length[: flows.size] > 0) & ~flows.active[: flows.size])
         since = pairs.settled_at[:size].copy()
-        since[pair[ending]] = np.maximum(since[pair[ending]], flows.time[ending])
+        since[pair[ending]] = np.maximum(since[pair[ending]], measured.time[ending])
+        rate, rate_error, error = (
+            np.bincount(pair, each[: len(pair)] * flows.counted[: len(pair)], size)
+            for each in (*rates, measured.bytes_error)
+        )
+        forwarded, forwarded_error = pairs.forwarded_rates(now)
         return Cells(
-            totals=self._sum(pairs, pairs.settled, flows.total),
-            rate=np.bincount(pair, rates * flows.counted[: len(pair)], size)
-            + pairs.forwarded_rates(now),
+            totals=self._sum(pairs, pairs.settled, self._estimator.totals()),
+            rate=rate + forwarded,
+            errors=np.array([error + pairs.settled_error[:size], rate_error + forwarded_error]),
             age=np.maximum(now - np.where(count > 0, stalest, since), 0),
             flows=count,
             unreadable=np.bincount(pair[unreadable], minlength=size),
@@ -126,32 +141,39 @@ class Matrix:
         if now - self._counted_at < (soon if version > self._version else 4 * soon):
             return
         self._counted_at, self._version = now, version
-        live = self._safe_totals(now) - flows.inherited
+        live = self._safe_totals(now) - self._inherited()
         for pairs in self._columns.keys() & {self.by_edge, self.inbound}:
             totals = self._sum(pairs, pairs.settled - pairs.inherited, live)
             pairs.advance_counters(totals, settings.max_series, now)
 
     def since_start(self, pairs: Pairs) -> Floats:
         """Return the pairs' totals, without what adopted rules already held."""
-        flows = self._flows
-        return self._sum(pairs, pairs.settled - pairs.inherited, flows.total - flows.inherited)
+        own = self._estimator.totals() - self._inherited()
+        return self._sum(pairs, pairs.settled - pairs.inherited, own)
+
+    def read_times(self) -> Floats:
+        """Return the time of each flow's latest reading."""
+        return self._estimator.flows.time[: self._flows.size]
+
+    def _inherited(self) -> Floats:
+        return self._estimator.flows.inherited[:, : self._flows.size]
 
     def _safe_totals(self, now: float) -> Floats:
         """Return the flows' totals, less whatever may yet have to be taken back."""
-        flows, hops, safe = self._flows, self._flows.hops, self._flows.total.copy()
-        unsure = (flows.started > now - YOUNG_EPOCHS * self._settings.epoch) | (
-            flows.drifts_until > now
+        flows, hops, safe = self._flows, self._estimator.hops, self._estimator.totals()
+        young = flows.started[: flows.size] > now - YOUNG_EPOCHS * self._settings.epoch
+        rows = np.flatnonzero(young | (self._estimator.flows.drifts_until[: flows.size] > now))
+        last = flows.last_hop(rows)
+        waiting = (
+            np.maximum(hops.time[last], flows.started[rows])
+            > now - WAIT_EPOCHS * self._settings.epoch
         )
-        rows = np.flatnonzero(unsure)
-        latest = np.maximum(flows.confirmed_at[rows], flows.started[rows])
-        rows = rows[latest > now - WAIT_EPOCHS * self._settings.epoch]
-        last, confirmed = flows.last_hop(rows), flows.confirmed[:, rows]
-        # The last hop's latest interval is added at its own pace, so that the counter is smooth.
-        ahead = np.nan_to_num(hops.pace[last]) * np.maximum(
-            hops.time[last] + hops.span[last] - now, 0
-        )
+        rows, last = rows[waiting], last[waiting]
+        confirmed = np.array([hops.delivered_bytes[last], hops.delivered_packets[last]])
+        # The last hop's latest interval is added at its own rate, so that the counter is smooth.
+        ahead = hops.packet_rate[last] * np.maximum(hops.time[last] + hops.span[last] - now, 0)
         share = np.maximum(1 - ahead / np.maximum(confirmed[PACKETS], 1), 0)
-        safe[:, rows] = np.clip(confirmed * share, flows.inherited[:, rows], safe[:, rows])
+        safe[:, rows] = np.clip(confirmed * share, self._inherited()[:, rows], safe[:, rows])
         return safe
 
     def senders(self, limit: int) -> list[Key]:

@@ -22,10 +22,11 @@ import numpy as np
 from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.model.flows import BYTES, PACKETS, Counts
 from ryu_flowsampler.model.network import NetworkListener
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.model.switches import Switch
 
-# This is a little over the longest step of Open vSwitch's counters.
-SETTLE_SECONDS = 0.6
+# A burst has been credited to one rule or another after a little over a step of the counters.
+SETTLE_SECONDS = 1.2 * FAST_STEP
 # A switch's oldest burst waits at most this long for its later ones to settle.
 TIMEOUT_SECONDS = 2.0
 MAX_BURSTS = 1000
@@ -45,7 +46,7 @@ class Burst:
     counted: Counts | None = None
     # The rule's duration at that reading.
     counted_after: float = 0.0
-    # After a second reading: the first one's packets and duration, and the pace between the two.
+    # After a second reading: the first one's packets and duration, and the rate between the two.
     first: tuple[float, float, float] | None = None
 
     def read(self, counts: Counts, duration: float) -> None:
@@ -54,10 +55,14 @@ class Burst:
         if self.counted is None or span <= SETTLE_SECONDS:
             self.counted, self.counted_after = counts, duration
             return
-        pace = (counts[PACKETS] - self.counted[PACKETS]) / span
-        self.first = self.counted[PACKETS], self.counted_after, pace
+        rate = (counts[PACKETS] - self.counted[PACKETS]) / span
+        self.first = self.counted[PACKETS], self.counted_after, rate
         # A burst is mostly credited whole or not at all, and the first reading may have lagged.
-        if pace and self.counted[PACKETS] - pace * (self.counted_after - 0.35) < self.packets / 2:
+        if (
+            rate
+            and self.counted[PACKETS] - rate * (self.counted_after - 0.7 * FAST_STEP)
+            < self.packets / 2
+        ):
             self.counted = 0, 0
         self.counted_after = math.inf
 
@@ -177,7 +182,7 @@ def _credited_elsewhere(shortfall: Counts, recent: list[int], bursts: list[Burst
 
 
 def _share(bursts: list[Burst], packets: float) -> list[Floats]:
-    taken = _by_pace(bursts, packets) if packets > 0 else None
+    taken = _by_rate(bursts, packets) if packets > 0 else None
     if taken is None:
         taken = _by_claims(bursts, packets)
     # Rounding the running sum keeps the total whole.
@@ -204,16 +209,16 @@ def _by_claims(bursts: list[Burst], packets: float) -> Floats:
     return taken
 
 
-def _by_pace(bursts: list[Burst], packets: float) -> Floats | None:
-    """Return what each rule had counted beyond its own pace, if that can add up to `packets`.
+def _by_rate(bursts: list[Burst], packets: float) -> Floats | None:
+    """Return what each rule had counted beyond its own rate, if that can add up to `packets`.
 
     One switch's counters all lag alike, so the sum shows by how much. One cache entry can hold all
     that misses at a port, so a rule may be credited with more than its own burst.
     """
     if any(each.first is None for each in bursts):
         return None
-    counted, duration, pace = np.array([each.first for each in bursts], float).T
-    forwarding = np.maximum(duration - np.linspace(0, duration.max(), 200)[:, None], 0)
-    credited = np.clip(counted - pace * forwarding, 0, sum(each.packets for each in bursts))
-    best = credited[abs(credited.sum(axis=1) - packets).argmin()]
+    counted, duration, rate = np.array([each.first for each in bursts], float).T
+    lag = np.clip((packets - (counted - rate * duration).sum()) / max(rate.sum(), 1), 0, None)
+    forwarded = rate * np.maximum(duration - lag, 0)
+    best = np.clip(counted - forwarded, 0, sum(each.packets for each in bursts))
     return best if abs(best.sum() - packets) < 1 else None

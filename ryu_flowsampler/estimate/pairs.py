@@ -36,6 +36,7 @@ class Pairs(Table):
     # that adopted rules had counted before we knew of them.
     settled: Floats
     inherited: Floats
+    settled_error: Floats = column(0.0)
 
     # For the metrics: whether it has a series, the most it was ever seen to hold, and its counters.
     exported: Flags = column(False)
@@ -94,11 +95,20 @@ class Pairs(Table):
         sizes = self._forwarded[-1][1]
         sizes[row] = sizes.get(row, 0) + size
 
+    def forget_forwarded(self, row: int, before: float) -> None:
+        for began, sizes in self._forwarded:
+            if began <= before:
+                sizes.pop(row, None)
+
     def forwarded_rates(self, now: float) -> Floats:
-        rates = np.zeros(self.size)
+        """Return the bytes a second that the controller has forwarded, and their error."""
+        rates = np.zeros((2, self.size))
         for began, sizes in self._forwarded:
             if now - began < self._window:
-                rates[list(sizes)] += np.fromiter(sizes.values(), float) / self._window
+                rows, part = list(sizes), np.fromiter(sizes.values(), float) / self._window
+                rates[0, rows] += part
+                # A slice at the window's edge is left out whole, or taken whole.
+                rates[1, rows] = np.maximum(rates[1, rows], part)
         return np.maximum(rates, 0)
 
     def expire(self, before: float) -> None:
@@ -116,7 +126,7 @@ class Pairs(Table):
         if source is None or old == new:
             return None
         row = self.row(new, now)
-        for values in (self.settled, self.inherited, self.flows):
+        for values in (self.settled, self.inherited, self.settled_error, self.flows):
             values[..., row] += values[..., source]
             values[..., source] = 0
         if self.on_merge:

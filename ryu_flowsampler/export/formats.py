@@ -13,6 +13,7 @@ ROWS_A_PIECE = 250
 _FIGURES = ("bytes", "packets", "bytes_per_second", "age_seconds", "flows", "unreadable")
 NAME_COLUMNS = ("src_name", "dst_name", "src_group", "dst_group")
 _LATER = ("partial", "bits_per_second")
+_ERRORS = ("bytes_error", "bytes_per_second_error")
 
 
 def _pieces(rows: Iterable[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
@@ -31,8 +32,15 @@ def as_json(head: dict[str, Any], name: str, rows: Iterable[dict[str, Any]]) -> 
 
 def matrix_columns(by: str) -> tuple[str, ...]:
     if by == "host":
-        return ("src", "dst", *_FIGURES, "vlan", *_LATER, *NAME_COLUMNS)
-    return ("src", "dst", *(NAME_COLUMNS[:2] if by == "switch" else ()), *_FIGURES, *_LATER)
+        return ("src", "dst", *_FIGURES, "vlan", *_LATER, *NAME_COLUMNS, *_ERRORS)
+    return (
+        "src",
+        "dst",
+        *(NAME_COLUMNS[:2] if by == "switch" else ()),
+        *_FIGURES,
+        *_LATER,
+        *_ERRORS,
+    )
 
 
 def matrix_csv(rows: Iterable[dict[str, Any]], by: str) -> Iterator[str]:

@@ -34,6 +34,7 @@ def by_group(
     sums = Cells(
         totals=np.array([summed(np.rint(each)) for each in cells.totals]),
         rate=summed(cells.rate),
+        errors=np.array([summed(each) for each in cells.errors]),
         age=np.where(flows > 0, stalest, latest),
         flows=flows,
         unreadable=summed(cells.unreadable).astype(np.int64),

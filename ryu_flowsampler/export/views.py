@@ -25,6 +25,7 @@ from ryu_flowsampler.openflow.purposes import PURPOSES
 # A measured figure is rounded to three decimals, unless it is named here. None leaves it as it is.
 _DECIMALS = {
     "loss": 4,
+    "loss_error": 4,
     "round_trip_seconds": 6,
     "delay_seconds": 6,
     "utilisation": 9,
@@ -87,7 +88,9 @@ class Views:
 
         def made(row: int) -> Row:
             counts = {"flows": int(cells.flows[row]), "unreadable": int(cells.unreadable[row])}
-            measured = figures(cells.totals[:, row], rate[row], cells.age[row])
+            measured = figures(
+                cells.totals[:, row], rate[row], cells.age[row], cells.errors[:, row].tolist()
+            )
             lacks = row in short_groups if query.by == "group" else is_short(row)
             return {**ends(row), **measured, **counts, "partial": lacks}
 

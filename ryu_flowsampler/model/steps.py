@@ -11,6 +11,8 @@ from ryu_flowsampler.base.table import Table, column
 from ryu_flowsampler.model.network import NetworkListener
 from ryu_flowsampler.model.switches import Switch
 
+# Open vSwitch's counters advance this often, in seconds, and a switch is taken to be no slower.
+FAST_STEP = 0.5
 # A step's time is known to within this many seconds, so a reading that near one says nothing.
 MARGIN_SECONDS = 0.75
 # Where steps come unevenly, the longest is taken to be this many times the mean.
@@ -43,9 +45,11 @@ class Steps(Table, NetworkListener):
     def doubt(self, switch: Ints) -> None:
         self.suspect[switch] |= ~self.tried[switch]
 
-    def lagging(self, switch: Ints) -> Flags:
-        """Return which of these switches may have stale counters."""
-        return self.suspect[switch] | (self.seconds[switch] > 0)
+    def lag(self, switch: int | slice) -> Floats:
+        """Return the span of times that a reading may be as of, once it has been dated."""
+        seconds = self.seconds[switch]
+        dated = np.where(np.isnan(self.phase[switch]), seconds, 2 * MARGIN_SECONDS)
+        return np.where(seconds > 0, dated, FAST_STEP)
 
     def counted_at(self, switch: Ints, time: Floats) -> Floats:
         """Return the times that readings are as of; nan for one too near a step to tell."""

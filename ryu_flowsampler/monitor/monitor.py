@@ -6,6 +6,8 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG, FaultCounters
 from ryu_flowsampler.base.text import printable
@@ -15,11 +17,9 @@ from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.discovery.links import Discovery
-from ryu_flowsampler.estimate.loss import LinkLoss
+from ryu_flowsampler.estimate.estimator import Estimator
 from ryu_flowsampler.estimate.matrix import Matrix
 from ryu_flowsampler.estimate.overcounts import Overcounts
-from ryu_flowsampler.estimate.rates import log_shape
-from ryu_flowsampler.estimate.totals import Totals
 from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.load import Histogram, Load
@@ -67,20 +67,20 @@ class Monitor:
     ) -> None:
         self.settings, self.policy, self.mode, epoch = settings, policy, mode, settings.epoch
         faults = self.faults = FaultCounters()
-        flows = self.flows = FlowTable(log_shape(settings.window, epoch)[0])
+        flows = self.flows = FlowTable()
         steps = self.steps = Steps()
-        loss, load = self.loss, self.load = LinkLoss(flows.hops, steps), Load(settings.window)
-        network = self.network = Network(Hosts(settings.max_hosts, faults), load, loss)
+        load = self.load = Load(settings.window)
+        network = self.network = Network(Hosts(settings.max_hosts, faults), load, flows.links)
 
         network.subscribe(steps)
         requests = Requests()
         self.connections = Connections(settings, network, requests, faults)
-        totals = self.totals = Totals(settings, flows, loss, steps, faults, now)
-        self.matrix = Matrix(flows, settings, faults)
+        estimator = self.estimator = Estimator(settings, flows, steps)
+        self.matrix = Matrix(flows, estimator, settings, faults)
         overcounts = self._overcounts = Overcounts()
         mirror = Mirror(settings.max_rules, faults)
 
-        evidence = self._evidence = Evidence(flows, settings.longest_interval)
+        evidence = self._evidence = Evidence(flows, estimator, settings.longest_interval)
         discovery = Discovery(
             settings,
             secret,
@@ -91,19 +91,28 @@ class Monitor:
             segments=mode != "observe",
         )
         self._prober = discovery.prober
-        sampler = self.sampler = Sampler(settings, policy, network, flows, loss, steps)
+        sampler = self.sampler = Sampler(settings, policy, network, flows, estimator, steps)
         sampler.scheduler.fall_back = self._fall_back
-        reads = self._reads = Reads(epoch, network, requests, flows, load, totals, sampler, faults)
+        reads = self._reads = Reads(
+            epoch, network, requests, flows, load, estimator, sampler, faults
+        )
         table_reads = TableReads(settings.dump_interval, mirror, flows, sampler, reads)
         by_match = None if mode == "observe" else MatchReads(network, flows, sampler, reads)
         poller = self._poller = Poller(epoch, network, load, sampler, reads, table_reads, by_match)
         self._trials = StepTrials(
-            network, steps, totals, sampler, reads, self._prober.send_to, observes=mode == "observe"
+            network,
+            steps,
+            flows,
+            estimator,
+            sampler,
+            reads,
+            self._prober.send_to,
+            observes=mode == "observe",
         )
-        for listener in (loss, overcounts, mirror, table_reads):
+        for listener in (flows, estimator, overcounts, mirror, table_reads):
             network.subscribe(listener)
 
-        tracker = self.tracker = Tracker(flows, totals, self.matrix, sampler)
+        tracker = self.tracker = Tracker(flows, estimator, self.matrix, sampler)
         self.events = Events(network, tracker, faults)
         self.observer = self.announcer = None
         self.sources: list[FlowSource]
@@ -126,7 +135,7 @@ class Monitor:
         self.ledger = Ledger(network, now)
         self.started_at = self.last_epoch_at = self._swept_at = self._expired_at = now
         self.epoch_due = now + epoch
-        self.epochs = self.overruns = 0
+        self.epochs = self.overruns = self._doubts_of = 0
         self.epoch_duration = Histogram()
         self.devices_ok = self.hosts_ok = True
         # Why the history is not being written, if it is not.
@@ -153,11 +162,13 @@ class Monitor:
         self._prober.tick(now, epoch_begins)
         while self._evidence.wanted:
             self._poller.read_beyond(self._evidence.wanted.pop(), now)
+        if self._doubts_of != self.estimator.version or epoch_begins:
+            self._take_doubts(now)
         self._trials.tick(now)
         self.connections.tick(now)
         if now - self._swept_at >= SWEEP_SECONDS:
             self._sweep(now)
-        self.matrix.advance_counters(self.totals.version, now)
+        self.matrix.advance_counters(self.estimator.version, now)
         for action in self.after_tick:
             action(now)
         return epoch_begins
@@ -172,7 +183,7 @@ class Monitor:
         if now - self.network.read_until > BEHIND_EPOCHS * max(self.settings.epoch, 1):
             self.overruns += late <= LATE
             return
-        self.loss.update()
+        self.estimator.judge_links()
         self.load.mark_epoch(now)
         number = round((self.epoch_due - self.started_at) / self.settings.epoch) - 1
         planned, audits = self._poller.pick(number, now)
@@ -192,24 +203,21 @@ class Monitor:
         self.sampler.keeps_picks = self.policy.keeps_picks
         return self.policy
 
-    def _report_quirks(self) -> None:
-        """Pass on what the estimates have shown, which know switches only by their indexes."""
-        about = "merges TCP segments, so its links' loss is not measured on bulk transfers"
-        found = self.totals.raw.found | {
-            (each, "merges_segments", about) for each in self.loss.merging
-        }
-        for index, *quirk in sorted(found):
+    def _take_doubts(self, now: float) -> None:
+        """Pass on what the readings have called into question."""
+        self._doubts_of = self.estimator.version
+        stale, resets, quirks = self.estimator.take_doubts()
+        self.steps.doubt(np.array([e for e in stale.tolist() if e in self.network.by_index], int))
+        self.faults.add("counter_reset", now, "a rule's counter was reset", resets)
+        for index, *quirk in sorted(quirks):
             if switch := self.network.by_index.get(index):
                 switch.found(*quirk)
-        self.totals.raw.found.clear()
-        self.loss.merging.clear()
 
     def _sweep(self, now: float) -> None:
         self._swept_at, settings = now, self.settings
         self.connections.expire(now)
         self.network.sweep(now)
         self.ledger.mark(now)
-        self._report_quirks()
         self.events.sweep(now)
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))

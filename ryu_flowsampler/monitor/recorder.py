@@ -39,7 +39,7 @@ class Recorder:
 
     def _tick(self, now: float) -> None:
         monitor = self._monitor
-        changed = monitor.totals.version != self._version
+        changed = monitor.estimator.version != self._version
         # In a large network this takes long enough to make an epoch late, so the epoch goes first.
         large = monitor.flows.size > FLOWS_A_PIECE
         if large and monitor.epoch_due - now < min(monitor.settings.epoch, 1) / 2:
@@ -47,7 +47,7 @@ class Recorder:
         if now >= self._due:
             self.end_step(now)
         elif changed and now - self._noted_at >= max(min(monitor.settings.epoch, 1) / 2, 0.25):
-            self._noted_at, self._version = now, monitor.totals.version
+            self._noted_at, self._version = now, monitor.estimator.version
             self._arrivals.note()
 
     def end_step(self, now: float) -> None:

@@ -8,17 +8,16 @@ from __future__ import annotations
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints, pieces
+from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.estimate.matrix import NO_CROSSING, Cells
 from ryu_flowsampler.estimate.pairs import Key
-from ryu_flowsampler.estimate.rates import byte_rates
 from ryu_flowsampler.history.step import Event
 from ryu_flowsampler.model.flows import BYTES, Flow
 from ryu_flowsampler.model.switches import DOMAIN, Link, Port
@@ -67,7 +66,7 @@ class Snapshots:
         self, monitor: Monitor, lock: AbstractContextManager[Any], clock: Callable[[], float]
     ) -> None:
         self._monitor, self._lock, self._clock = monitor, lock, clock
-        self._rates: Floats = np.zeros(0)
+        self._rates: Floats = np.zeros((2, 0))
         self._version = -1
 
     def healthy(self) -> bool:
@@ -131,26 +130,28 @@ class Snapshots:
             return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names, lumped)
 
     def flows(self) -> Flows:
-        monitor, table = self._monitor, self._monitor.flows
+        monitor, table, estimator = self._monitor, self._monitor.flows, self._monitor.estimator
         with self._lock:
-            rows, objects, rate = table.active_rows(), table.objects.copy(), self._flow_rates()
+            rows, objects, total = table.active_rows(), table.objects.copy(), estimator.totals()
+            rate, rate_error = rates = self._flow_rates()
             readable = np.ones(len(rate), bool)
             readable[monitor.sampler.scheduler.unreadable()] = False
-            rate[~readable] = math.nan
-            age, interval = np.maximum(self._clock() - table.time, 0), table.interval.copy()
-            counted = table.counted.copy()
+            rates[:, ~readable] = math.nan
+            age = np.maximum(self._clock() - estimator.flows.time, 0)
             labels = {index: each.label for index, each in monitor.network.by_index.items()}
             links = monitor.network.links.copy()
-            total, first, length, read_at, switch, reads, link = map(
+            first, length, interval, counted, switch, link, position, error, reads = map(
                 np.copy,
                 (
-                    table.total,
                     table.first,
                     table.length,
-                    table.read_at,
+                    table.interval,
+                    table.counted,
                     table.hops.switch,
-                    table.hops.reads,
                     table.hops.link,
+                    estimator.flows.position,
+                    estimator.flows.bytes_error,
+                    estimator.hops.reads,
                 ),
             )
 
@@ -162,12 +163,12 @@ class Snapshots:
             return {
                 "path": path,
                 "reads": [counts.get(label, 0) for label in path],
-                "read_at": own[read_at[row]] if read_at[row] >= 0 else None,
+                "read_at": own[position[row]] if position[row] >= 0 else None,
                 "counted": bool(counted[row]),
                 "interval_seconds": float(interval[row]),
                 "readable": bool(readable[row]),
                 "delay_seconds": _path_delay(links, link[hops][:-1].tolist(), len(path)),
-                **figures(total[:, row], rate[row], age[row]),
+                **figures(total[:, row], rate[row], age[row], (error[row], rate_error[row])),
             }
 
         return Flows(rows, objects, total[BYTES], rate, describe)
@@ -216,11 +217,12 @@ class Snapshots:
 
     def links(self, with_traffic: bool) -> list[Row]:
         """Summing the flows is slow, and is left out if no figure that is wanted needs it."""
-        monitor, loss = self._monitor, self._monitor.loss
+        monitor = self._monitor
         with self._lock:
             with_traffic |= any(each.src.speed > 0 for each in monitor.network.links.values())
-            traffic, flows = self._link_traffic() if with_traffic else np.zeros((2, loss.size))
-            lost = np.where(loss.known, loss.loss, math.nan).tolist()
+            blank = np.zeros((2, monitor.flows.links.size))
+            traffic, flows = self._link_traffic() if with_traffic else blank
+            lost, error = monitor.estimator.link_loss().tolist()
             links, now = list(monitor.network.links.values()), self._clock()
         return [
             {
@@ -233,6 +235,7 @@ class Snapshots:
                 "flows": int(flows[link.index]),
                 "speed_bits_per_second": link.src.speed,
                 "utilisation": 8 * float(traffic[link.index]) / link.src.speed,
+                "loss_error": error[link.index],
             }
             for link in sorted(links, key=lambda link: (link.src.switch.dpid, link.src.number))
         ]
@@ -277,8 +280,8 @@ class Snapshots:
     def bytes_per_second(self) -> float:
         with self._lock:
             flows = self._monitor.flows
-            forwarded = self._monitor.matrix.by_edge.forwarded_rates(self._clock())
-            return float(self._flow_rates()[flows.counted[: flows.size]].sum() + forwarded.sum())
+            forwarded = self._monitor.matrix.by_edge.forwarded_rates(self._clock())[0]
+            return float(self._flow_rates()[0, flows.counted[: flows.size]].sum() + forwarded.sum())
 
     def summary(self) -> Row:
         """Return the figures that are of the controller as a whole."""
@@ -298,7 +301,8 @@ class Snapshots:
                 "ending_flows": len(flows.objects) - monitor.tracker.active,
                 "unreadable_flows": len(monitor.sampler.scheduler.unreadable()),
                 "deferred_flows": plan.deferred if plan else 0,
-                "max_age_seconds": now - float(flows.time[flows.active].min(initial=now)),
+                "max_age_seconds": now
+                - float(monitor.matrix.read_times()[flows.active_rows()].min(initial=now)),
                 "max_age_limit_seconds": max(
                     monitor.settings.longest_interval, 2 * float(monitor.steps.seconds.max())
                 ),
@@ -318,43 +322,19 @@ class Snapshots:
             }
 
     def _flow_rates(self) -> Floats:
-        """Return bytes a second for each row of the flow table."""
-        monitor, flows = self._monitor, self._monitor.flows
-        if self._version != monitor.totals.version:
-            self._version, self._rates = monitor.totals.version, np.zeros(flows.size)
-            window, epoch = monitor.settings.window, monitor.settings.epoch
-            for rows in self._active_rows():
-                self._rates[rows] = byte_rates(flows, monitor.loss, rows, window, epoch)
-            self._rates[self._unknown_rates()] = math.nan
+        """Return bytes a second and its error, for each row of the flow table."""
+        estimator, size = self._monitor.estimator, self._monitor.flows.size
+        if self._version != estimator.version:
+            self._version, self._rates = estimator.version, estimator.rates()
         # Flows that have started since have had no reading.
-        return np.pad(self._rates, (0, flows.size - len(self._rates)))
-
-    def _unknown_rates(self) -> Ints:
-        """Return the flows at switches whose steps are being timed, or have only just been."""
-        flows, steps = self._monitor.flows, self._monitor.steps
-        if not (steps.any_slow or steps.unsure.any()):
-            return np.zeros(0, np.int64)
-        hop = flows.hops_of(flows.active_rows())
-        switch, row = flows.hops.switch[hop], flows.hops.flow[hop]
-        unread = np.isinf(flows.log_time.max(axis=0))[row] & (steps.seconds[switch] > 0)
-        return row[steps.unsure[switch] | unread]
+        return np.pad(self._rates, ((0, 0), (0, size - self._rates.shape[1])))
 
     def _link_traffic(self) -> Floats:
         """Return, by link index, the bytes a second that enter it and its number of flows."""
-        flows, loss, delivered = self._monitor.flows, self._monitor.loss, self._flow_rates()
-        sums = np.zeros((2, loss.size))
-        for rows in self._active_rows():
-            hop, length = flows.hops_of(rows), flows.length[rows]
-            link, rates = flows.hops.link.take(hop).astype(int), np.repeat(delivered[rows], length)
-            if loss.any_loss:
-                last = np.repeat(flows.last_hop(rows), length)
-                rates /= np.maximum(loss.survival(hop, last), 0.01)
-            sums += np.bincount(link, rates, loss.size), np.bincount(link, minlength=loss.size)
-        return sums
-
-    def _active_rows(self) -> list[Ints]:
-        rows = self._monitor.flows.active_rows()
-        return [rows[piece] for piece in pieces(len(rows))]
+        flows = self._monitor.flows
+        link = flows.hops.link.take(flows.hops_of(flows.active_rows()))
+        entering = self._monitor.estimator.link_traffic(self._flow_rates()[0])
+        return np.array([entering, np.bincount(link, minlength=len(entering))])
 
 
 def _path_delay(links: dict[int, Link], indexes: list[int], switches: int) -> float:
@@ -377,7 +357,7 @@ def _ends(src: Port, dst: Port) -> Row:
     }
 
 
-def figures(totals: np.ndarray, rate: float, age: float) -> Row:
+def figures(totals: np.ndarray, rate: float, age: float, errors: Sequence[float]) -> Row:
     """Return the fields that a flow and a pair have in common."""
     size, packets = totals.tolist()
     return {
@@ -385,6 +365,9 @@ def figures(totals: np.ndarray, rate: float, age: float) -> Row:
         "packets": round(packets),
         "bytes_per_second": float(rate),
         "age_seconds": float(age),
+        # A total that may be off by even part of a byte must not pass for exact.
+        "bytes_error": math.ceil(errors[0] - 1e-3),
+        "bytes_per_second_error": math.nan if math.isnan(rate) else float(errors[1]),
     }
 
 

@@ -12,12 +12,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints, in_rotation
-from ryu_flowsampler.estimate.loss import LEAST_PACKETS, LinkLoss
-from ryu_flowsampler.model.flows import NO_LINK, PACKETS, FlowTable
+from ryu_flowsampler.estimate.estimator import Estimator
+from ryu_flowsampler.model.flows import NO_LINK, FlowTable
 
 SHARE = 0.08
 STALE_EPOCHS = 12
 MOST_AN_EPOCH = 1000
+# A flow of fewer packets than this could not show a loss.
+LEAST_PACKETS = 20
 # The hops that are looked through in an epoch.
 HOPS_A_LINK, LEAST_HOPS = 20, 10_000
 
@@ -25,8 +27,8 @@ HOPS_A_LINK, LEAST_HOPS = 20, 10_000
 class Audits:
     """Chooses each epoch's audits, and keeps the credit that pays for them."""
 
-    def __init__(self, flows: FlowTable, loss: LinkLoss, epoch: float) -> None:
-        self._flows, self._hops, self._loss = flows, flows.hops, loss
+    def __init__(self, flows: FlowTable, estimator: Estimator, epoch: float) -> None:
+        self._flows, self._hops, self._estimator = flows, flows.hops, estimator
         self._stale_seconds = STALE_EPOCHS * epoch
         self._credit, self._turn = 0.0, 0
         self._switch_credit: Floats = np.zeros(0)
@@ -68,12 +70,13 @@ class Audits:
         self._switch_credit = np.minimum(held[: len(reads)] + each, each + 1)
 
     def _wanted(self, planned: Ints, now: float) -> Iterator[list[int]]:
-        flows, hops, loss = self._flows, self._hops, self._loss
+        flows, hops, count = self._flows, self._hops, self._flows.links.size
+        measured, readings = self._estimator.flows, self._estimator.hops
         stale = now - self._stale_seconds
-        self._tried_at = _fit(self._tried_at, loss.size, -np.inf)
-        seen = np.maximum(loss.sampled_at[: loss.size], self._tried_at)
+        self._tried_at = _fit(self._tried_at, count, -np.inf)
+        seen = np.maximum(self._estimator.links.compared_at[:count], self._tried_at)
         seen[NO_LINK] = now
-        is_stale, rows = seen < stale, np.flatnonzero(flows.drifts_until > now)
+        is_stale, rows = seen < stale, np.flatnonzero(measured.drifts_until > now)
         if not (is_stale.any() or len(rows)):
             return
         # A flow is audited only when it is read anyway, and a slow one more rarely.
@@ -86,20 +89,21 @@ class Audits:
 
         # In a large network each link has many flows, so some of them are choice enough.
         self._turn += 1
-        some = in_rotation(range(hops.size), HOPS_A_LINK * loss.size + LEAST_HOPS, self._turn)
+        some = in_rotation(range(hops.size), HOPS_A_LINK * count + LEAST_HOPS, self._turn)
         hop = some.start + np.flatnonzero(is_stale.take(hops.link[some.start : some.stop]))
         flow = hops.flow.take(hop).astype(np.int64)
         # Of the flows with enough packets to show a loss, the largest on each link is read.
-        packets = flows.total[PACKETS].take(flow)
-        telling = is_read.take(flow) & (hops.gap_time.take(hop) < stale_for(flow))
-        telling &= (flows.pace[PACKETS].take(flow) > 0) & (packets >= LEAST_PACKETS)
+        packets = measured.packets.take(flow)
+        telling = is_read.take(flow) & (readings.compared_at.take(hop) < stale_for(flow))
+        telling &= (measured.packet_rate.take(flow) > 0) & (packets >= LEAST_PACKETS)
         order = np.flatnonzero(telling)
         order = order[np.argsort(-packets[order], kind="stable")]
         links, largest = np.unique(hops.link[hop[order]], return_index=True)
 
-        rows = rows[is_read[rows] & (flows.confirmed_at[rows] < stale_for(rows))]
+        rows = rows[is_read[rows]]
+        rows = rows[readings.time[flows.last_hop(rows)] < stale_for(rows)]
         firsts = np.concatenate([hop[order[largest]], flows.last_hop(rows)])
-        since = np.concatenate([seen[links], flows.confirmed_at[rows]])
+        since = np.concatenate([seen[links], readings.time[flows.last_hop(rows)]])
         order = np.argsort(since, kind="stable")[:MOST_AN_EPOCH]
         for at, first in zip(order.tolist(), firsts[order].tolist()):
             yield [first, first + 1] if at < len(links) else [first]

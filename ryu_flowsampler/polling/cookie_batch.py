@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ryu_flowsampler.base.arrays import Flags, Ints
 from ryu_flowsampler.base.lookup import SPREAD, Lookup
+from ryu_flowsampler.estimate.estimator import Estimator
 from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.openflow import cookies, stats, wire
 from ryu_flowsampler.polling.batch import Batch
@@ -30,13 +31,14 @@ class CookieBatch(Batch):
         planned: Ints,
         audits: Ints,
         flows: FlowTable,
+        estimator: Estimator,
         dump: bool,
         behind: list[int],
         now: float,
     ) -> None:
         hops, hop = flows.hops, np.sort(np.concatenate([planned, audits]), kind="stable")
         super().__init__(base, hop, flows, now)
-        self._dump, self._behind = dump, behind
+        self._estimator, self._dump, self._behind = estimator, dump, behind
         self._found = np.zeros(len(hop), bool)
         self._filter: tuple[ArrayLike, ArrayLike]
         if dump:
@@ -103,7 +105,7 @@ class CookieBatch(Batch):
 
     def _own(self, read: Ints, entry: Ints, entries: stats.Entries) -> Ints:
         """Leave out what may be of a slot's earlier rule, on a switch that is slow to change."""
-        hops, hop = self._flows.hops, self._hop.take(read)
+        hops, hop = self._estimator.hops, self._hop.take(read)
         new = np.flatnonzero((hops.reads.take(hop) == 0) | hops.added_again.take(hop))
         if not len(new):
             return read

@@ -13,7 +13,8 @@ import numpy as np
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, pieces
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.requests import OnReply, Requests
-from ryu_flowsampler.estimate.totals import Readings, Totals
+from ryu_flowsampler.estimate.counters import Readings
+from ryu_flowsampler.estimate.estimator import Estimator
 from ryu_flowsampler.model.account import JoinedReads
 from ryu_flowsampler.model.flows import Flow, FlowTable
 from ryu_flowsampler.model.load import Load
@@ -46,12 +47,12 @@ class Reads(NetworkListener):
         requests: Requests,
         flows: FlowTable,
         load: Load,
-        totals: Totals,
+        estimator: Estimator,
         sampler: Sampler,
         faults: FaultCounters,
     ) -> None:
         self._network, self._requests, self._flows, self._load = network, requests, flows, load
-        self._totals, self._sampler, self._faults = totals, sampler, faults
+        self._estimator, self._sampler, self._faults = estimator, sampler, faults
         self._hops, self._timeout = flows.hops, TIMEOUT * max(epoch, 1)
         self.replies = stats.ReplyBuffer()
         self.ignoring_cookies: set[Switch] = set()
@@ -80,13 +81,17 @@ class Reads(NetworkListener):
             return
         dump = self._sampler.polls_all and len(planned) > 0
         behind = [index for index, each in self._network.by_index.items() if each.installs.waiting]
-        batch = CookieBatch(self._serial, planned, audits, self._flows, dump, behind, now)
+        batch = CookieBatch(
+            self._serial, planned, audits, self._flows, self._estimator, dump, behind, now
+        )
         self._send(batch, batch.pending if dump else len(planned), len(audits))
 
     def send_each(self, planned: Ints, audits: Ints, other: OnOther, now: float) -> None:
         """Read these hops with a request each, and pass on any reply that is not as expected."""
         if len(planned) + len(audits):
-            batch = RuleBatch(self._serial, planned, audits, self._flows, other, now)
+            batch = RuleBatch(
+                self._serial, planned, audits, self._flows, self._estimator, other, now
+            )
             self._send(batch, len(planned), len(audits))
 
     def _send(self, batch: Batch, planned: int, audits: int) -> None:
@@ -261,4 +266,4 @@ class Reads(NetworkListener):
             self._sampler.exclude(hop[blank], AFTER_UNAVAILABLE, now)
             known = ~blank
         counts = np.array([size[known], packets[known]], float)
-        self._totals.apply(Readings(hop[known], counts, duration[known], received[known], asked))
+        self._estimator.read(Readings(hop[known], counts, duration[known], received[known], asked))

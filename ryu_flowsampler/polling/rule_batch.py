@@ -13,7 +13,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Ints
-from ryu_flowsampler.model.flows import BYTES, PACKETS, FlowTable
+from ryu_flowsampler.estimate.estimator import Estimator
+from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import match, stats, wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -48,9 +49,17 @@ class RuleBatch(Batch):
     """Requests by cookie or by match, whose replies are checked against the hops' signatures."""
 
     def __init__(
-        self, base: int, planned: Ints, audits: Ints, flows: FlowTable, other: OnOther, now: float
+        self,
+        base: int,
+        planned: Ints,
+        audits: Ints,
+        flows: FlowTable,
+        estimator: Estimator,
+        other: OnOther,
+        now: float,
     ) -> None:
         super().__init__(base, np.sort(np.concatenate([planned, audits])), flows, now)
+        self._estimator = estimator
         narrow = self._switch.astype(np.min_scalar_type(self._switch.max()))
         # By request: its hop's place.
         self._place = np.argsort(narrow, kind="stable")
@@ -93,8 +102,8 @@ class RuleBatch(Batch):
         at = np.flatnonzero(single.take(entries.reply))
         hop = self._hop.take(place.take(entries.reply.take(at)))
         same = entries.signature.take(at) == hops.signature.take(hop)
-        for unit, counts in ((BYTES, entries.bytes), (PACKETS, entries.packets)):
-            same &= counts.take(at) >= hops.count[unit].take(hop)
+        same &= entries.bytes.take(at) >= self._estimator.hops.bytes.take(hop)
+        same &= entries.packets.take(at) >= self._estimator.hops.packets.take(hop)
         at = at[same]
         other = awaited.copy()
         other[entries.reply.take(at)] = False

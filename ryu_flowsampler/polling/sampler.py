@@ -11,7 +11,7 @@ from ryu_flowsampler.base.arrays import Ints
 from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.config.devices import Device
 from ryu_flowsampler.config.settings import Settings
-from ryu_flowsampler.estimate.loss import LinkLoss
+from ryu_flowsampler.estimate.estimator import Estimator
 from ryu_flowsampler.model.flows import BYTES, PACKETS, Flow, FlowTable
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.steps import Steps
@@ -35,14 +35,15 @@ class Sampler(NetworkListener):
         policy: Policy,
         network: Network,
         flows: FlowTable,
-        loss: LinkLoss,
+        estimator: Estimator,
         steps: Steps,
     ) -> None:
         self._steps, self._any_slow = steps, False
-        self._settings, self._network, self._flows, self._loss = settings, network, flows, loss
+        self._settings, self._network, self._flows = settings, network, flows
+        self._estimator = estimator
         self.scheduler = Scheduler(policy, slot=settings.slot)
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
-        self._audits = None if policy.is_baseline else Audits(flows, loss, settings.epoch)
+        self._audits = None if policy.is_baseline else Audits(flows, estimator, settings.epoch)
         pace = Pace(settings.epoch, settings.longest_interval)
         self._pace = pace if pace.period > 1 and not self.polls_all else None
         self.is_paced = self._pace is not None
@@ -159,7 +160,8 @@ class Sampler(NetworkListener):
         flows, hops = self._flows, self._flows.hops
         before = np.flatnonzero(hops.link[: hops.size] == link.index)
         before = before[flows.active[hops.flow[before]]]
-        largest = before[np.argsort(-flows.total[PACKETS][hops.flow[before]], kind="stable")[:10]]
+        packets = self._estimator.flows.packets[hops.flow[before]]
+        largest = before[np.argsort(-packets, kind="stable")[:10]]
         for hop in largest.tolist():
             for later in range(hop + 1, int(flows.last_hop(hops.flow[hop])) + 1):
                 if self._may_audit(later):
@@ -170,9 +172,9 @@ class Sampler(NetworkListener):
         flows, pace = self._flows, self._pace
         if pace is None:
             return self.scheduler.plan()
-        rows = flows.active_rows()
-        own = flows.total[:, rows] - flows.inherited[:, rows]
-        pace.observe(rows, own[BYTES], own[PACKETS], flows.time[rows])
+        rows, measured = flows.active_rows(), self._estimator.flows
+        own = self._estimator.totals()[:, rows] - measured.inherited[:, rows]
+        pace.observe(rows, own[BYTES], own[PACKETS], measured.time[rows])
         flows.interval[rows] = pace.interval(rows)
         return pace.plan(self.scheduler, rows, number, now)
 
@@ -194,7 +196,7 @@ class Sampler(NetworkListener):
             trips = [switch.round_trip for switch in path]
         elif settings.preference == "loss":
             links = self._flows.hops.link[self._flows.hop_rows(flow)]
-            survival = np.cumprod(1 - self._loss.loss[links[::-1]])[::-1].tolist()
+            survival = np.cumprod(1 - self._estimator.links.loss[links[::-1]])[::-1].tolist()
         if self._devices and any(switch.device.accuracy is not None for switch in path):
             given = [math.nan if s.device.accuracy is None else s.device.accuracy for s in path]
         phi = path_accuracy(

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ryu_flowsampler.base.faults import LOG
-from ryu_flowsampler.estimate.totals import Totals
+from ryu_flowsampler.estimate.estimator import Estimator
+from ryu_flowsampler.model.flows import FlowTable
 from ryu_flowsampler.model.network import Network, NetworkListener
-from ryu_flowsampler.model.steps import MARGIN_SECONDS, Steps
+from ryu_flowsampler.model.steps import FAST_STEP, MARGIN_SECONDS, Steps
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import probes, wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -24,9 +25,9 @@ from ryu_flowsampler.polling.reads import Reads
 from ryu_flowsampler.polling.sampler import Sampler
 
 # The first is a little over a fast switch's longest step. The second times a slow one's.
-CHECK_SECONDS, POLL_SECONDS = 0.7, 0.35
+CHECK_SECONDS, POLL_SECONDS = 1.4 * FAST_STEP, 0.35
 # A fast switch has counted a probe this long after it returned it.
-STALE_SECONDS = 0.6
+STALE_SECONDS = 1.2 * FAST_STEP
 LONGEST_STEP_SECONDS = 45.0
 # The time of the steps is checked again after as many as have been timed, up to this many.
 MOST_UNCHECKED_STEPS = 8
@@ -55,7 +56,7 @@ class _Trial:
     stale: bool = False
     # The count at the latest read, when that was, and how many have shown growth since a stale one.
     count: int | None = None
-    read_at: float = 0.0
+    read_time: float = 0.0
     growths: int = 0
     # The first step that was seen, and the number of steps from then to the latest.
     first: float | None = None
@@ -82,14 +83,15 @@ class StepTrials(NetworkListener):
         self,
         network: Network,
         steps: Steps,
-        totals: Totals,
+        flows: FlowTable,
+        estimator: Estimator,
         sampler: Sampler,
         reads: Reads,
         probe: Callable[[Switch, float], None],
         *,
         observes: bool,
     ) -> None:
-        self._network, self._steps, self._totals = network, steps, totals
+        self._network, self._steps, self._flows, self._estimator = network, steps, flows, estimator
         self._sampler, self._reads, self._probe = sampler, reads, probe
         self._query = wire.flow_stats_query(match=probes.MATCH)
         if observes:
@@ -118,7 +120,7 @@ class StepTrials(NetworkListener):
         budget = self._sampler.budget(switch)
         if budget is not None and not self._sampler.scheduler.afford(switch.index, trial.entries):
             # Steps cannot be timed on a budget that leaves no room for these reads.
-            if now - max(trial.began, trial.read_at) > 3 * CHECK_SECONDS:
+            if now - max(trial.began, trial.read_time) > 3 * CHECK_SECONDS:
                 self._end(switch)
             return
         trial.due = math.inf
@@ -146,8 +148,8 @@ class StepTrials(NetworkListener):
         ):
             self._end(switch)
             return
-        before, since, when = trial.count, trial.read_at, (asked + now) / 2
-        trial.count, trial.read_at, trial.entries = sum(counts), when, len(counts)
+        before, since, when = trial.count, trial.read_time, (asked + now) / 2
+        trial.count, trial.read_time, trial.entries = sum(counts), when, len(counts)
         grew = before is not None and trial.count != before
         was_stale = trial.stale
         if grew or before is None:
@@ -167,7 +169,11 @@ class StepTrials(NetworkListener):
             self._step_seen(switch, trial, (since + when) / 2, now)
         elif trial.stale and not timing:
             steps.unsure[switch.index] = True
-            self._totals.doubt_around(switch.index)
+            # The other switches of its flows are tried too, as they are often alike.
+            hops = self._flows.hops
+            rows = np.unique(hops.flow[hops.switch == switch.index])
+            steps.doubt(hops.switch[self._flows.hops_of(rows)])
+            self._estimator.steps_changed()
         # A probe that went with the request could be in its reply, and would then seem to be owed.
         if trial.count is not None and trial.due < math.inf:
             self._probe(switch, now)
@@ -191,7 +197,7 @@ class StepTrials(NetworkListener):
         steps.suspect[index] = steps.unsure[index] = False
         switch.found("slow_counters", f"advances its counters only every {seconds:.0f} s")
         if not known:
-            self._totals.start_again_at(index)
+            self._estimator.found_slow(index)
         ahead = min(trial.timed, MOST_UNCHECKED_STEPS) * seconds
         trial.count = None
         trial.began = trial.due = when + ahead - EVEN_SECONDS - POLL_SECONDS
@@ -214,4 +220,4 @@ class StepTrials(NetworkListener):
         steps.suspect[index] = steps.unsure[index] = False
         self._trials.pop(switch).due = math.inf
         self._ended.add(switch)
-        self._totals.version += 1
+        self._estimator.steps_changed()

@@ -175,7 +175,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
             _, _, switch, key = heapq.heappop(self._expiring)
             rule = self[switch].by_key.get(key) if switch in self else None
             if rule is not None and rule.hard_timeout:
-                if _last_read_at(rule) <= now + LAST_READ_SECONDS / 2:
+                if _last_read_time(rule) <= now + LAST_READ_SECONDS / 2:
                     due.append(rule)
                 else:
                     self._watch_expiry(rule)
@@ -296,7 +296,7 @@ class Mirror(dict[Switch, Tables], NetworkListener):
 
     def _watch_expiry(self, rule: Rule) -> None:
         if rule.hard_timeout and len(self._expiring) < self._limit:
-            item = _last_read_at(rule), rule.switch.dpid, rule.switch, rule.key
+            item = _last_read_time(rule), rule.switch.dpid, rule.switch, rule.key
             heapq.heappush(self._expiring, item)
 
     def _has_room(self, now: float) -> bool:
@@ -312,7 +312,7 @@ def _without_tag(entry: Entry) -> Entry:
     return entry._replace(bytes=entry.bytes - 4 * entry.packets)
 
 
-def _last_read_at(rule: Rule) -> float:
+def _last_read_time(rule: Rule) -> float:
     return rule.born_at + rule.hard_timeout - LAST_READ_SECONDS
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints
 from ryu_flowsampler.base.table import Table, column
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
 
 # T = sqrt(WORTH / r): a second for 20 kB/s, and 30 s for a sensor's 22 B/s.
@@ -33,7 +34,7 @@ BURST_FACTOR, BURST_PACKETS = 3.0, 8
 # A flow counts as fast if any reading has shown so many packets a second.
 FAST_PACKETS = 3
 # A new flow is read once when it is this old, which is two of the longest steps of a counter.
-FIRST_READ_SECONDS = 1.0
+FIRST_READ_SECONDS = 2 * FAST_STEP
 MOST_REMEMBERED = 50_000
 # The policy is told the flows' frequencies this rarely, because `balanced` then solves afresh.
 REWEIGH_EPOCHS = 10

@@ -40,7 +40,9 @@ def test_under_loss_the_matrix_shows_what_arrives(losses, policy, onset):
     world.run(10.1)
     truth = received_rate(world)
     assert world.rate(1, 4) == pytest.approx(truth, rel=0.05)
-    world.run(10)
+    # Under 10% loss, the gap across a link takes 15 s to outgrow the steps on its two sides, and
+    # `uniform` may take as long to read both.
+    world.run(20 if policy == "uniform" else 10)
     found = world.link_loss()
     for link in line(4):
         assert found[link] == pytest.approx(losses.get(link, 0), abs=0.03)
@@ -134,19 +136,20 @@ def test_reads_that_fall_on_either_side_of_the_steps_show_no_loss(seed):
     for _ in range(25):
         world.run(1, step)
         assert not any(world.link_loss().values())
+    assert [world.link_loss()[link] for link in line(4)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("missed_from", [1.5, 4.5, 8.5, 12.5])
 @pytest.mark.parametrize("hops", [2, 5])
-def test_a_missed_step_puts_a_new_flows_rate_off_by_its_share_of_the_flows_age(hops, missed_from):
+def test_a_missed_step_leaves_a_new_flows_rate_within_five_percent(hops, missed_from):
     world = World(line(hops), step=1e9)
     world.run(0.6)
     world.stream(1, hops, 100)
     turn = world.now + missed_from
     step = steps_beside_the_reads(world, lambda: world.now > turn)
-    for seconds, share in ((9, 0.07), (6, 0.05)):
+    for seconds in (9, 6):
         world.run(seconds, step)
-        assert world.rate(1, hops) == pytest.approx(20_000, rel=share)
+        assert world.rate(1, hops) == pytest.approx(20_000, rel=0.05)
 
 
 def test_loss_that_ends_is_no_longer_reported():
@@ -167,8 +170,9 @@ def test_bursts_are_not_taken_for_loss(burst, step):
     world.stream(1, 4, 20, burst=burst)
     for _ in range(60):
         world.run(1)
-        assert max(loss or 0 for loss in world.link_loss().values()) < 0.03
+        assert not any(world.link_loss().values())
     world.assert_final_totals()
+    assert [world.link_loss()[link] for link in line(4)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -181,7 +185,8 @@ def test_a_flow_that_stops_before_a_switch_has_been_read_is_not_taken_for_loss(s
         stream.rate = 0
         for _ in range(9):
             world.run(1.03)
-            assert max(loss or 0 for loss in world.link_loss().values()) < 0.03
+            assert not any(world.link_loss().values())
+        assert {world.link_loss()[link] for link in line(len(world.switches))} == {0}
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -194,8 +199,9 @@ def test_under_loss_a_flow_that_has_stopped_is_not_taken_to_have_gone_on(seed):
     world.run(1)
     for _ in range(10):
         world.run(1)
-        # Only the loss of a few seconds is estimated, which is good to a few dozen packets.
-        assert world.pair(1, 4)["packets"] <= world.packets[PAIR] + 40
+        # A hop before the loss is set against the last one only to within a step of the counters.
+        assert world.pair(1, 4)["packets"] <= world.packets[PAIR] + 300 * world.step
+    assert world.pair(1, 4)["packets"] == world.packets[PAIR]
 
 
 def test_without_loss_a_paused_flow_is_exact_wherever_it_is_read():
@@ -219,7 +225,8 @@ def test_a_change_of_rate_shows_in_three_epochs_and_settles_in_the_window(factor
     stream.rate *= factor
     world.run(3.1)
     assert abs(world.rate(1, 4) / before - 1) > 0.15
-    world.run(7)
+    # The change comes in mid-epoch, so the window is clear of it one epoch later.
+    world.run(8)
     assert world.rate(1, 4) == pytest.approx(factor * 80_000 * (1 - loss), rel=0.05, abs=800)
 
 

@@ -18,12 +18,14 @@ def file(tmp_path):
 @pytest.mark.parametrize(
     "settings", [{}, {"epoch": 3}, {"max_age": 30}, {"epoch": 0.2}, {"policy": "poll-all"}], ids=str
 )
-def test_a_steady_flow_fills_each_step_alike_however_rarely_it_is_read(file, settings):
-    world = Recorded(file, line(3), idle_timeout=8, **settings)
+# A step of the counters can fall on either side of a boundary: 5% of ten seconds at most.
+@pytest.mark.parametrize(("step", "share"), [(0.1, 0.02), (0.5, 0.05)])
+def test_a_steady_flow_fills_each_step_alike_however_rarely_it_is_read(file, settings, step, share):
+    world = Recorded(file, line(3), step=step, idle_timeout=8, **settings)
     slow = "max_age" in settings
     world.stream(1, 3, 1 if slow else 100, size=64)
     world.run(130)
-    expected = pytest.approx([10] * 8, abs=1) if slow else pytest.approx([1000] * 8, rel=0.02)
+    expected = pytest.approx([10] * 8, abs=1) if slow else pytest.approx([1000] * 8, rel=share)
     assert world.column("packets", "src=10.0.0.1&dst=10.0.0.3")[1:9] == expected
     assert world.column("time")[:2] == [MIDNIGHT + 1000, MIDNIGHT + 1010]
     world.assert_history_is_exact()

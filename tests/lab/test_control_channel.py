@@ -44,15 +44,15 @@ def test_a_switchs_picks_take_one_request_and_no_extra_entry(make_lab, policy, f
     )
     wait_for(lambda: controller.get("/api/v1/status")["flows"] == flows, "the flows")
     wait_epochs(controller, 25)
-    before, since = controller.metric("reads_total", kind="extra"), time.monotonic()
+    since = time.monotonic()
     wait_epochs(controller, 10)
     seen = tap.messages(since, "reads")
-    extra = controller.metric("reads_total", kind="extra") - before
     assert tap.messages(since, "rules") == []
     for dpid in lab.graph:
         sent = [each.time for each in seen if each.dpid == dpid and each.way == "sent"]
-        # An extra read can take a request of its own. The sum of the entries, below, bounds those.
-        assert 9 <= len(sent) <= (sent[-1] - sent[0]) / 0.2 + 2.5 + extra
+        # Beside one an epoch, a switch may get a request for an audit of each of its two links,
+        # and three to try its counters.
+        assert 9 <= len(sent) <= (sent[-1] - sent[0]) / 0.2 + 2.5 + 2 + 3
     epochs = (seen[-1].time - seen[0].time) / 0.2 + 1
     entries = sum(each.data.count(bytes([10, 0, 0, 3])) for each in seen)
     assert entries / epochs == pytest.approx(flows, rel=0.1)

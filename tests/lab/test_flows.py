@@ -8,7 +8,6 @@ from mininet_topos import graphs
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import eventually, wait_for
 from tests.support.labs import (
-    SETTLED_EPOCHS,
     assert_final_totals,
     pair,
     wait_epochs,
@@ -35,13 +34,11 @@ def test_a_rate_that_doubles_or_stops_shows_in_three_epochs_and_settles_in_the_w
         wait_for(lambda: row()["age_seconds"] < 0.3, "that epoch's reading", interval=0.02)
         return row()["bytes_per_second"]
 
-    assert rate_after(SETTLED_EPOCHS) == pytest.approx(10_000, rel=0.05)
+    assert rate_after(window + 1) == pytest.approx(10_000, rel=0.05)
     stream.rate = 200
     assert max([rate_after(1) for _ in range(3)]) > 10_500
     # A change comes in mid-epoch, so the window is clear of it one epoch later.
-    # The time before the change says nothing of the new rate, so a read that misses a step shows in
-    # full: half a second of the six or seven that the window's intervals cover (docs/estimates.md).
-    assert rate_after(window - 2) == pytest.approx(20_000, rel=0.085)
+    assert rate_after(window - 2) == pytest.approx(20_000, rel=0.05)
     stream.rate = 0
     assert rate_after(3) < 19_000
     assert 0 <= rate_after(window - 2) < 1_000

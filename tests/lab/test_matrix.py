@@ -63,13 +63,11 @@ def test_final_udp_totals_are_what_the_receivers_got(run):
     assert_final_totals(run.controller, run.received)
 
 
-# After ten epochs a flow's readings span eight or nine seconds. One that just misses a step of the
-# counters lacks half a second, and a packet of the slowest stream is 0.4% more.
-@pytest.mark.parametrize(("epochs", "share"), [(10, 0.07), (20, 0.05)])
-def test_a_steady_rate_is_right_but_for_a_step_of_the_counters(run, epochs, share):
+@pytest.mark.parametrize("epochs", [10, 20])
+def test_a_steady_rate_is_within_five_percent_from_ten_epochs_on(run, epochs):
     for key, stream in STEADY.items():
         row = run.matrices[epochs][key]
-        assert row["bytes_per_second"] == pytest.approx(stream.rate * stream.size, rel=share), key
+        assert row["bytes_per_second"] == pytest.approx(stream.rate * stream.size, rel=0.05), key
         assert row["age_seconds"] < 2
 
 

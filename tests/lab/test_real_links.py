@@ -17,14 +17,18 @@ def wait_for_links(controller, count, seconds=20):
     wait_for(lambda: controller.get("/api/v1/status")["links"] == count, f"{count} links", seconds)
 
 
-def assert_delivered_once(lab, controller, some, packets=150, one_switch=()):
+def packet_ins(tap):
+    return sum(each.way == "received" for each in tap.messages(0, "packets"))
+
+
+def assert_delivered_once(lab, controller, tap, some, packets=150, one_switch=()):
     traffic = lab.traffic(some)
     wait_for_arrivals(traffic, 100)
-    during_set_up = controller.metric("packet_ins_total")
+    during_set_up = packet_ins(tap)
     wait_for_arrivals(traffic, packets - 100)
     received = traffic.stop()
     # By then rules carry or drop every frame, and only the hosts' ARP and the like is left.
-    assert controller.metric("packet_ins_total") - during_set_up < 40
+    assert packet_ins(tap) - during_set_up < 40
     assert received == traffic.sent()
     assert_final_totals(controller, {k: v for k, v in received.items() if k not in one_switch})
     # Where flows of one switch start together, Open vSwitch's counters do not show which of them
@@ -46,6 +50,7 @@ def test_switches_and_a_host_on_one_segment(make_lab, kind, members):
     graph.nodes[1]["hosts"] = 2
     lab = make_lab(graph)
     lab.add_segment([f"s{n}" for n in members], ["h1b"], kind)
+    tap = lab.tap()
     controller = lab.controller(settings={"idle_timeout": 2})
     wait_for_links(controller, len(members) * (len(members) - 1))
     last = f"h{members[-1]}"
@@ -55,7 +60,7 @@ def test_switches_and_a_host_on_one_segment(make_lab, kind, members):
     some.append(Stream("h2", "h1", 100, group="239.1.1.1", listeners=("h1b",)))
     group = "10.0.0.2", "239.1.1.1"
     at_s2 = group, pair(lab, "h1b", "h2"), pair(lab, "h2", "h1b")
-    traffic = assert_delivered_once(lab, controller, some, 250, at_s2)
+    traffic = assert_delivered_once(lab, controller, tap, some, 250, at_s2)
     assert traffic.heard_by("h1b")[group] == traffic.sent()[group]
 
 
@@ -63,21 +68,23 @@ def test_switches_and_a_host_on_one_segment(make_lab, kind, members):
 def test_two_hosts_behind_one_port(make_lab, kind):
     lab = make_lab(graphs.line(3))
     lab.add_segment(["s1"], ["h2", "h3"], kind)
+    tap = lab.tap()
     controller = lab.controller(settings={"idle_timeout": 2}).wait_for_links()
     assert_delivered_once(
-        lab, controller, [Stream("h2", "h3", 40), Stream("h3", "h2", 40, ipv6=True)]
+        lab, controller, tap, [Stream("h2", "h3", 40), Stream("h3", "h2", 40, ipv6=True)]
     )
 
 
 def test_a_one_way_link_is_reported_and_avoided(make_lab):
     lab = make_lab(graphs.grid(2, 2))
     lab.set_loss("s2", "s1", 1)
+    tap = lab.tap()
     controller = lab.controller(settings={"idle_timeout": 2})
     wait_for(lambda: "is one-way" in controller.log, "a line in the log")
     (link,) = controller.get("/api/v1/links")["one_way"]
     assert (int(link["src"], 16), int(link["dst"], 16)) == (1, 2)
     stream = Stream("h2", "h1", 100, group="10.255.255.255")
-    assert_delivered_once(lab, controller, [Stream("h1", "h2", 100), stream])
+    assert_delivered_once(lab, controller, tap, [Stream("h1", "h2", 100), stream])
 
 
 @pytest.mark.parametrize(("link", "control"), [(1.2, 0), (0, 0.7)])

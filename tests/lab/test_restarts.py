@@ -95,13 +95,10 @@ def test_a_killed_controller_comes_back_with_no_packet_lost_and_no_spike(make_la
         for key, seen in rates.items():
             seen.append(matrix.get(key, {}).get("bytes_per_second") or 0)
     for seen in rates.values():
-        # What the rules held at adoption would be four times the rate. One step of the counters
-        # can fall on either side of a read, and until there is a longer mean it shows in full: half
-        # a second of the intervals so far, which cover about 1 s at first, 2.5 s halfway and 5 s at
-        # the end.
+        # What the rules held at adoption would be four times the rate.
         assert max(seen) < 1.5 * 20_000
-        assert max(seen[len(seen) // 2 :]) < 1.2 * 20_000
-        assert seen[-1] == pytest.approx(20_000, rel=0.1)
+        assert max(seen[len(seen) // 2 :]) < 1.1 * 20_000
+        assert seen[-1] == pytest.approx(20_000, rel=0.05)
 
     received = traffic.stop()
     assert received == traffic.sent()

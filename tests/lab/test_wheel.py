@@ -10,7 +10,7 @@ import pytest
 import ryu_flowsampler
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
-from tests.support.labs import SETTLED_EPOCHS, assert_final_totals, wait_epochs
+from tests.support.labs import assert_final_totals, wait_epochs
 
 pytestmark = pytest.mark.lab
 
@@ -20,7 +20,9 @@ PROJECT = Path(ryu_flowsampler.__file__).parents[1]
 def install_wheel(folder):
     """Build from a copy, so that the clone gets no build folder. Return the new `bin`."""
     source, venv = folder / "source", folder / "venv"
-    shutil.copytree(PROJECT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build"))
+    shutil.copytree(
+        PROJECT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "*.so")
+    )
     subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", folder, source], check=True)
     shutil.rmtree(source)
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
@@ -37,6 +39,7 @@ def test_an_installed_wheel_runs_on_os_ken_from_any_folder(make_lab, tmp_path):
         [scripts / "flowsampler", "doctor"], cwd=elsewhere, capture_output=True, text=True
     )
     assert "os-ken: flowsampler run" in found.stdout
+    assert "the estimator is compiled" in found.stdout
     assert not (scripts / "ryu-manager").exists()
 
     lab = make_lab(graphs.grid(2, 3))
@@ -45,7 +48,7 @@ def test_an_installed_wheel_runs_on_os_ken_from_any_folder(make_lab, tmp_path):
     )
     controller.wait_for_links()
     traffic = lab.traffic([Stream("h1", "h6", 50, 400), Stream("h4", "h3", 50, 400, ipv6=True)])
-    wait_epochs(controller, SETTLED_EPOCHS)
+    wait_epochs(controller, 10)
     matrix = controller.matrix()
     for key in traffic.received():
         assert matrix[key]["bytes_per_second"] == pytest.approx(50 * 400, rel=0.05)

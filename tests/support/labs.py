@@ -41,11 +41,6 @@ def wait_for_arrivals(traffic, packets=1):
     )
 
 
-# A read can just miss a step of Open vSwitch's counters, and then lacks half a second of traffic.
-# That is over 5% of all that a flow of ten seconds has sent, but not of one this many epochs old.
-SETTLED_EPOCHS = 15
-
-
 def wait_epochs(controller, epochs):
     status = controller.get("/api/v1/status")
     time.sleep(max(0, epochs - 1) * status["epoch_seconds"])

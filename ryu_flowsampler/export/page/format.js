@@ -4,6 +4,7 @@ export const UNKNOWN = "unknown";
 
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const twoDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
 const known = (format) => (value) => (value === null ? UNKNOWN : format(value));
 
 export const count = known((value) => whole.format(value));
@@ -41,6 +42,17 @@ export const seconds = known((value) => {
 /** A total is only a lower bound if a flow cannot be read, or shares a rule with other pairs. */
 export const total = (row) =>
   ((row.unreadable || row.partial) && row.bytes !== null ? "≥ " : "") + bytes(row.bytes);
+
+/** Half the width of a figure's 95% interval, as a share of it. */
+export function within(value, error) {
+  if (!error || value === null) return "";
+  if (error >= value) return "± 100%+";
+  return `± ${twoDigits.format(Math.max((100 * error) / value, 0.01))}%`;
+}
+
+export const rateError = (row) => within(row.bytes_per_second, row.bytes_per_second_error);
+export const totalError = (row) => within(row.bytes, row.bytes_error);
+export const lossError = ({ loss_error: error }) => (error ? `± ${(100 * error).toFixed(1)}` : "");
 
 /** One end, "src" or "dst", of a pair of hosts or switches. */
 export const end = (pair, side) => pair[`${side}_name`] ?? pair[side];

@@ -49,8 +49,8 @@ function describe(pair, status) {
   return [
     format.pairName(pair),
     (pair.src_name || pair.dst_name) && format.arrow(pair.src, pair.dst),
-    `Rate ${format.rate(pair.bytes_per_second)}`,
-    `Total ${format.total(pair)} in ${format.plural(pair.packets, "packet")}`,
+    `Rate ${format.rate(pair.bytes_per_second)} ${format.rateError(pair)}`.trim(),
+    `Total ${`${format.total(pair)} ${format.totalError(pair)}`.trim()} in ${format.plural(pair.packets, "packet")}`,
     pair.flows ? `${format.plural(pair.flows, "flow")}, age ${age}` : `Ended ${age} ago`,
     isStale(pair, status) && "Stale",
     pair.unreadable && `${format.plural(pair.unreadable, "flow")} cannot be read`,

@@ -3,7 +3,7 @@
 import { byId, setText } from "./dom.js";
 import * as format from "./format.js";
 import { LOSSY } from "./graph.js";
-import { Table, number, optional, text } from "./table.js";
+import { Table, number, optional, text, withError } from "./table.js";
 
 const ROWS = 50;
 
@@ -49,7 +49,10 @@ export class Links {
           text(format.linkName(link, network)),
           number(format.rate(link.bytes_per_second)),
           optional(number(format.share(link.utilisation))),
-          number(format.percent(link.loss), lossy(link) ? "bad" : ""),
+          withError(
+            number(format.percent(link.loss), lossy(link) ? "bad" : ""),
+            format.lossError(link),
+          ),
           number(format.delay(link.delay_seconds)),
         ],
       })),

@@ -3,7 +3,7 @@
 import { byId, setText } from "./dom.js";
 import * as format from "./format.js";
 import { isStale } from "./health.js";
-import { Table, bar, number, optional, text } from "./table.js";
+import { Table, bar, number, optional, text, withError } from "./table.js";
 
 const ROWS = { switches: 100, talkers: 20 };
 
@@ -50,7 +50,7 @@ export class Lists {
         cells: [
           text(format.flowName(flow)),
           readAt(flow),
-          number(format.rate(flow.bytes_per_second)),
+          withError(number(format.rate(flow.bytes_per_second)), format.rateError(flow)),
           number(format.seconds(flow.age_seconds), isStale(flow, status) ? "stale" : ""),
         ],
       })),
@@ -108,8 +108,11 @@ export class Lists {
         cells: [
           text(format.pairName(pair)),
           bar(size(pair), top),
-          number(format.rate(pair.bytes_per_second), isStale(pair, status) ? "stale" : ""),
-          number(format.total(pair)),
+          withError(
+            number(format.rate(pair.bytes_per_second), isStale(pair, status) ? "stale" : ""),
+            format.rateError(pair),
+          ),
+          withError(number(format.total(pair)), format.totalError(pair)),
         ],
       })),
     );

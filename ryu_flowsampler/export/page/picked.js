@@ -40,7 +40,7 @@ function describe({ view: { pick }, picked, network }) {
   return [
     format.flowName(flow),
     (flow.src_name || flow.dst_name) && format.arrow(flow.src, flow.dst),
-    format.rate(flow.bytes_per_second),
+    `${format.rate(flow.bytes_per_second)} ${format.rateError(flow)}`.trim(),
     flow.delay_seconds !== null && `delay ${format.delay(flow.delay_seconds)}`,
     flow.readable ? `age ${format.seconds(flow.age_seconds)}` : "no switch on its path may be read",
     pick.id === undefined && total > 1 && `the largest of ${format.count(total)} flows`,

@@ -8,6 +8,8 @@ export const number = (value, kind = "") => ({
   value,
   kind: `number ${value === UNKNOWN ? "unknown" : kind}`,
 });
+/** A figure with its error in small print beneath it. */
+export const withError = (cell, error) => ({ ...cell, error });
 export const optional = (cell) => ({ ...cell, kind: `${cell.kind} optional` });
 
 /** A bar on a scale that ends at `top`, with a tick at `mark`. */
@@ -22,6 +24,7 @@ function fill(row, cells) {
     const cell = cells[index];
     setText(target, cell.value);
     target.className = cell.kind;
+    if (cell.error !== undefined) target.dataset.error = cell.error;
     if (cell.kind === "bar") {
       target.style.setProperty("--fill", cell.fill);
       target.style.setProperty("--tick", cell.tick);

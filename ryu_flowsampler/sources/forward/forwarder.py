@@ -57,12 +57,12 @@ class Forwarder(FlowSource):
         sampler, most = poller.sampler, settings.max_flows
         self._flooding = Flooding(network, self._count_flooded, faults, secret)
         # A flow's rules can stay for a moment beside those of its next generation.
-        installer = self._installer = Installer(tracker.flows, settings.idle_timeout, 2 * most)
+        installer = self._installer = Installer(tracker, settings.idle_timeout, 2 * most)
         self._regrouping = Regrouping(
             network, tracker.flows, installer, settings.epoch, shares=sampler.keeps_picks
         )
         self._misses = Misses(tracker, poller, installer, overcounts, settings.idle_timeout)
-        retiring = self._retiring = Retiring(tracker, installer, faults)
+        retiring = self._retiring = Retiring(tracker, installer, settings.idle_timeout, faults)
         adoption, legs = self._adoption, self._legs = Adoption(installer, most), Legs(tracker)
         routes = self._routes = Routes(network, tracker, installer, retiring, adoption, legs)
         self._reconnecting = Reconnecting(
@@ -136,7 +136,7 @@ class Forwarder(FlowSource):
             self._deliver(route, frame, now)
 
     def _found_no_rule(self, port: Port, route: Route, size: int, now: float) -> None:
-        self._tracker.bypassed(route, route.path.index(port.switch), size)
+        self._tracker.estimator.bypassed(route, route.path.index(port.switch), size)
         if route.is_fresh(now) or not route.is_in_place(port.switch):
             self._misses.add(route, port.switch, size, 1, now)
         else:
@@ -320,6 +320,9 @@ class Forwarder(FlowSource):
             for route in self._routes.at_switch(switch):
                 for end, its_station in zip((route.egress, route.ingress), route.stations):
                     if end is port if station is None else station == its_station:
+                        if end is route.egress and self._routes.is_active(route):
+                            # Its last rule has gone on counting since the host left.
+                            self._tracker.estimator.doubt_last_step(route)
                         self._routes.retire(route, now)
 
     def port_role_changed(self, port: Port, now: float) -> None:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import heapq
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ryu_flowsampler.model.flows import FlowTable, Hop
+from ryu_flowsampler.model.flows import Hop
 from ryu_flowsampler.model.switches import Port, Switch
 from ryu_flowsampler.openflow import cookies, wire
 from ryu_flowsampler.sources.forward.route import Route, rule_match
+from ryu_flowsampler.sources.tracker import Tracker
 
 
 @dataclass
@@ -37,8 +37,9 @@ class _Slots:
 class Installer:
     """Hands out the lowest free slot, so that a switch's rules fill as few banks as they can."""
 
-    def __init__(self, flows: FlowTable, idle_timeout: int, most_slots: int) -> None:
-        self._flows, self._idle_timeout, self._most_slots = flows, idle_timeout, most_slots
+    def __init__(self, tracker: Tracker, idle_timeout: int, most_slots: int) -> None:
+        self._flows, self._estimator = tracker.flows, tracker.estimator
+        self._idle_timeout, self._most_slots = idle_timeout, most_slots
         self._slots: dict[Switch, _Slots] = defaultdict(_Slots)
 
     def take(self, switch: Switch, route: Route) -> int:
@@ -121,14 +122,13 @@ class Installer:
         cookie = cookies.SHARED if shared else self.take(switch, route)
         self.release(switch, int(table.cookie[row]))
         table.set_cookie(row, cookie)
-        # Its readings are timed by its duration, which restarts at a moment that we cannot know.
-        table.gap_error[row - bool(position) : row + 1] = math.inf
         self.add_again(route, position, now)
 
     def add_again(self, route: Route, position: int, now: float) -> None:
         table, port = self._flows.hops, route.outputs()[position]
         row = int(self._flows.first[route.row]) + position
-        table.born[row], table.added_again[row], route.changed_at = now, True, now
+        route.changed_at = now
+        self._estimator.added_again(route, position, now)
         self.add(route, [port], [Hop(port.switch, int(table.cookie[row]))], keep_counts=True)
 
     @staticmethod

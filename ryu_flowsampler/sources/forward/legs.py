@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import OrderedDict
 
 from ryu_flowsampler.base.sharing import Shared
-from ryu_flowsampler.model.flows import PACKETS
 from ryu_flowsampler.sources.forward.route import Route
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -50,7 +49,8 @@ class Legs:
         for other in rivals:
             if not other.ttl and not other.counted_as and flows.objects.get(other.row) is other:
                 # The earlier leg has counted at least as much as the later.
-                earlier, later = sorted((route, other), key=lambda r: -flows.total[PACKETS, r.row])
+                packets = self._tracker.estimator.flows.packets
+                earlier, later = sorted((route, other), key=lambda each: -packets[each.row])
                 self._withdraw(earlier, later, now)
         return [route, *(other for other in rivals if not other.ttl)] if rivals else []
 

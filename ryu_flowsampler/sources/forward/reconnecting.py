@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import cookies, match, wire
@@ -59,7 +57,7 @@ class Reconnecting(NetworkListener):
     def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
         for route in filter(self._routes.is_active, self._routes.at_switch(switch)):
             if switch is route.egress.switch:
-                route.frozen = route.frozen or self._tracker.estimate(route, alive_at)
+                self._tracker.estimator.cut_off(route, alive_at, now)
             elif switch is not route.ingress.switch:
                 # With no way round it, the flow is left alone: the switch may still be forwarding.
                 self._routes.reroute(route, now)
@@ -114,7 +112,7 @@ class Reconnecting(NetworkListener):
                 continue
             lost = entries is not None and entry is None and route.installed_at < asked
             if is_last and not (lost and rebooted):
-                route.frozen = None
+                self._tracker.estimator.went_on(route)
             if lost:
                 self._routes.retire(route, now)
 
@@ -126,7 +124,7 @@ class Reconnecting(NetworkListener):
         places = places[route.is_multicast :]
         held = {port.switch: entry.cookie for port, (entry, _) in zip(route.outputs(), seen)}
         self._tracker.start(route, self._installer.hops(route, held), now)
-        self._inherit(route, seen, now)
+        self._inherit(route, seen)
         moved = any(
             known is not None and not known.is_beside(port)
             for known, port in ((hosts.port_of(station), port) for station, port in places)
@@ -145,16 +143,17 @@ class Reconnecting(NetworkListener):
             self._routes.retire(each, now)
         return self._routes.is_active(route)
 
-    def _inherit(self, route: Route, seen: list[tuple[Entry, float]], now: float) -> None:
+    def _inherit(self, route: Route, seen: list[tuple[Entry, float]]) -> None:
+        estimator = self._tracker.estimator
         known = [(at, *each, counts) for at, each in enumerate(seen) if (counts := each[0].counts)]
         if known:
-            _, last, last_time, counts = known[-1]
-            total = np.array(counts, float)
+            _, last, last_time, total = known[-1]
             for position, entry, time, counts in known:
                 # A hop may have counted far more than was delivered, or have joined the path late.
-                delivered = total * max(1 + (time - last_time) / max(last.duration, 1), 0)
-                self._tracker.place(route, position, counts, time, time - entry.duration, delivered)
-            self._tracker.inherit(route, total, total, last_time, now)
+                share = max(1 + (time - last_time) / max(last.duration, 1), 0)
+                born, delivered = time - entry.duration, (share * total[0], share * total[1])
+                estimator.place(route, position, counts, time, born, delivered, exact=entry is last)
+            estimator.inherit(route, total, total, last_time)
 
 
 def _delete_outdated(switch: Switch, entries: list[Entry] | None) -> None:

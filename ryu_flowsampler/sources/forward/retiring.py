@@ -10,7 +10,7 @@ import math
 from collections.abc import Collection
 
 from ryu_flowsampler.base.faults import FaultCounters
-from ryu_flowsampler.estimate.totals import Ending, no_finals
+from ryu_flowsampler.estimate.estimator import Ending, no_finals
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -29,10 +29,12 @@ class _Ended:
     A whole network's flows can end at once, so this is kept small.
     """
 
-    __slots__ = ("deleted", "drained", "due", "finals", "gone", "quiet", "route")
+    __slots__ = ("deleted", "drained", "due", "finals", "gone", "quiet", "route", "until")
 
-    def __init__(self, route: Route, due: float, quiet: bool) -> None:
+    def __init__(self, route: Route, due: float, quiet: bool, until: float) -> None:
         self.route, self.due, self.quiet, self.drained = route, due, quiet, False
+        # The latest time at which its rules can have met a packet.
+        self.until = until
         self.finals = no_finals(len(route.path))
         # A bit for each position whose rule is known to be gone, and for each told to delete it.
         self.gone = self.deleted = 0
@@ -45,7 +47,10 @@ class _Ended:
 class Retiring:
     """Removes ended flows' rules, and settles each flow with their final counts."""
 
-    def __init__(self, tracker: Tracker, installer: Installer, faults: FaultCounters) -> None:
+    def __init__(
+        self, tracker: Tracker, installer: Installer, idle_timeout: int, faults: FaultCounters
+    ) -> None:
+        self._estimator, self._idle_timeout = tracker.estimator, idle_timeout
         self._tracker, self._installer, self._faults = tracker, installer, faults
         # By key, and then by generation.
         self._ended: dict[bytes, dict[int, _Ended]] = {}
@@ -57,14 +62,24 @@ class Retiring:
 
     def add(self, route: Route, now: float, *, idle: bool) -> None:
         """Retire a flow. Rules that are `idle` are left to expire; others must stop at once."""
-        self._tracker.stop(route, route.frozen)
-        ended = _Ended(route, now + DRAIN_SECONDS + route.delay, idle)
+        self._tracker.stop(route)
+        until = now - idle * self._idle_timeout
+        if idle and self._estimator.timed_out(route, until):
+            self._tracker.matrix.fell_idle(route, until)
+        ended = _Ended(route, now + DRAIN_SECONDS + route.delay, idle, until)
         self._ended.setdefault(route.key, {})[route.generation] = ended
         if not idle:
             # A flow within one switch has no earlier rule whose removal would stop its traffic.
             # And on a segment, the last rule would go on counting what other members send.
             rests = len(route.path) > 1 and not route.egress.shared
             self._delete(ended, range(len(route.path) - rests))
+
+    def hand_over(self, route: Route, now: float) -> None:
+        """Let a new flow carry on from the one with its key that has only just ended."""
+        if earlier := list(self._ended.get(route.key, {}).values()):
+            # Its packets still come, whatever reason the switch has given for removing a rule.
+            earlier[-1].quiet, earlier[-1].until = False, now
+            self._estimator.carry_on(route, earlier[-1].route, earlier[-1].finals, now)
 
     def removed(
         self, switch: Switch, key: bytes, generation: int, entry: Entry, now: float
@@ -77,7 +92,8 @@ class Retiring:
             finals, counted = ended.finals, min(entry.bytes, entry.packets) != wire.ALL_ONES
             if counted and math.isnan(finals[2 * position]):
                 finals[2 * position], finals[2 * position + 1] = entry.bytes, entry.packets
-                self._tracker.rule_ended(route, position, entry.duration, now)
+                sent = now - switch.delay - (switch.channel.waited if switch.channel else 0)
+                self._estimator.rule_ended(route, position, sent - entry.duration)
             if ended.gone + 1 == 1 << len(route.path):
                 ended.drained, ended.due = True, now
             # The rule may have expired just before we added it again with another cookie.
@@ -93,7 +109,7 @@ class Retiring:
             self.removed(switch, route.key, route.generation, entry, now)
             self._installer.delete(route, switch)
         if not rebooted or entry is not None:
-            route.frozen = None
+            self._estimator.went_on(route)
         ended.drained, ended.due = True, now
         self._delete(ended, range(len(route.path) - 1))
 
@@ -111,7 +127,7 @@ class Retiring:
             if not ended.drained:
                 ended.drained, ended.due = True, now + NOTICE_SECONDS + route.delay
                 self._delete(ended, range(len(route.path)))
-            elif route.frozen is not None and route.egress.switch.channel is None:
+            elif self._estimator.is_cut_off(route) and route.egress.switch.channel is None:
                 # Only the switch itself can say whether it went on delivering.
                 ended.due = math.inf
             elif all(
@@ -138,7 +154,5 @@ class Retiring:
             for switch, cookie in self._installer.cookies_of(route).items():
                 self._installer.release(switch, cookie)
             self._faults.add("missing_rule", now, count=len(ended.remaining()))
-            if route.frozen is not None:
-                self._tracker.stop(route, route.frozen)
-            endings.append(Ending(route, None if route.frozen else ended.finals, ended.quiet))
+            endings.append(Ending(route, ended.finals, ended.quiet, ended.until))
         self._tracker.settle(endings, now)

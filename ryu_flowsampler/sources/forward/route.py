@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ryu_flowsampler.model.flows import NO_LINK, Counts, Ends, Flow
+from ryu_flowsampler.model.flows import NO_LINK, Ends, Flow
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, packets, wire
 from ryu_flowsampler.openflow.messages import Entry
@@ -51,7 +51,7 @@ class Route(Flow):
     """A flow that we forward."""
 
     __slots__ = (
-        "awaited", "band", "changed_at", "counted_as", "egress", "forwarded", "frozen",
+        "awaited", "band", "changed_at", "counted_as", "egress", "forwarded",
         "generation", "ingress", "installed_at", "key", "last_outputs", "links", "ttl",
     )  # fmt: skip
 
@@ -75,8 +75,6 @@ class Route(Flow):
         self.installed_at = self.changed_at = 0.0
         # Once a rule is in doubt: the number of each switch's flow-mod that must be done first.
         self.awaited: dict[Switch, int] | None = None
-        # While its last switch is disconnected, this is what it had delivered until then.
-        self.frozen: Counts | None = None
         # What the controller has put into the matrix for it, by forwarding its packets.
         self.forwarded = 0, 0
         # If a router sends it on, the ends of the later flow that is counted in its place.

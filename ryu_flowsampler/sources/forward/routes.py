@@ -61,7 +61,8 @@ class Routes:
         self._installer.add(route, route.outputs(), hops, keep_counts=False)
         self.by_key[route.key] = route
         self._tracker.start(route, hops, now)
-        self._tracker.allow_for_delay(route, [link.delay for link in route.links])
+        self._tracker.estimator.set_delays(route.links)
+        self._retiring.hand_over(route, now)
         self._legs.started(route, now)
 
     def reroute(self, route: Route, now: float) -> bool:
@@ -86,8 +87,9 @@ class Routes:
             self._installer.add(route, ports, hops, keep_counts=kept)
         positions = [old_path.index(hop.switch) if hop.switch in old_path else None for hop in hops]
         self._tracker.move(route, hops, positions, now)
+        self._tracker.estimator.set_delays(route.links)
         for port in changed:
-            self._tracker.added_again(route, route.path.index(port.switch), now)
+            self._tracker.estimator.added_again(route, route.path.index(port.switch), now)
         for switch in set(old_path) - set(route.path):
             self._installer.delete(route, switch)
             self._installer.release(switch, held[switch])

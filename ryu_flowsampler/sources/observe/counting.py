@@ -13,6 +13,7 @@ from typing import cast
 
 from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
@@ -335,17 +336,19 @@ class Counting(MirrorListener):
         flows, timeout = self._flows, CLOSING_EPOCHS * self._settings.epoch
         for flow, due in list(self._closing.items()):
             last_rule, active = flow.rules[-1], flows.active[flow.row]
-            read_at, moved_at = self._hops.last_rule_read_at(flow), self._hops.moved_at(flow)
+            read_time, moved_at = self._hops.last_rule_read_time(flow), self._hops.moved_at(flow)
             if last_rule.gone_at is not None:
                 if last_rule.final or now >= due:
-                    latest = read_at >= min(moved_at, flows.asked[flow.row])
+                    # Readings that were asked for together come within moments of each other.
+                    newest = self._tracker.estimator.flows.time[flow.row] - FAST_STEP / 2
+                    latest = read_time >= min(moved_at, newest)
                     self._end(flow, now, by_last_rule=last_rule.final or latest)
             elif active and self._may_expire_unseen(self.paths[last_rule]):
                 # It stays a flow, but its last rule may expire before the policy next picks it.
-                if read_at < moved_at and due < math.inf:
+                if read_time < moved_at and due < math.inf:
                     self._closing[flow] = math.inf
                     self._table_reads.peek(last_rule.switch, [last_rule], now)
-            elif read_at > (moved_at if active else due):
+            elif read_time > (moved_at if active else due):
                 self._end(flow, now, by_last_rule=True)
             elif now > due + timeout:
                 self._end(flow, now, by_last_rule=False)
@@ -368,7 +371,7 @@ class Counting(MirrorListener):
         self._closing.pop(flow, None)
         if flow in self._cut_short:
             self._cut_short.remove(flow)
-            self._tracker.add_uncounted(flow, last_rule.gone_at or now)
+            self._tracker.estimator.cut_short(flow, last_rule.gone_at or now)
         self._hops.end(flow, now, by_last_rule=by_last_rule)
         if last_rule in self.paths:
             for other in self.last_rules.duplicates(last_rule, self.paths[last_rule]):

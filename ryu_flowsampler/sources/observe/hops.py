@@ -8,9 +8,9 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.table import Table, column
-from ryu_flowsampler.estimate.last_step import ABOUT_ONE_STEP, LONGEST_STEP
-from ryu_flowsampler.estimate.totals import Ending
-from ryu_flowsampler.model.flows import PACKETS, Hop
+from ryu_flowsampler.estimate.estimator import Ending
+from ryu_flowsampler.model.flows import PACKETS, Counts, Hop
+from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.openflow import headers
 from ryu_flowsampler.polling.rule_batch import BY_MIRROR
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
@@ -32,7 +32,7 @@ class Hops:
 
     def __init__(self, tracker: Tracker, epoch: float) -> None:
         self._tracker, self._flows, self._table = tracker, tracker.flows, tracker.flows.hops
-        self._epoch, self._activity = epoch, _Activity()
+        self._estimator, self._epoch, self._activity = tracker.estimator, epoch, _Activity()
         self._ended: list[Ending] = []
         self._table.add_column("way", BY_MIRROR, np.int8)
         self._table.add_column("signature", 0, np.uint64)
@@ -43,28 +43,25 @@ class Hops:
 
     def start(self, path: Path, now: float) -> Observed:
         """Track a flow, beginning with what its last rule has counted and the matrix lacks."""
-        flows, last_rule = self._flows, path.rules[-1]
+        last_rule = path.rules[-1]
         flow = Observed(path.ends, headers.transport(path.header))
         self._tracker.start(flow, _hops(path), now)
         self._take(flow, path)
         unused = all(self._is_new(rule, now) for rule in path.rules)
         for rule in path.rules:
             if unused:
-                self._place(rule, np.zeros(2))
+                self._estimator.added_again(flow, rule.position, rule.born_at)
             elif rule is last_rule and last_rule.base is not None:
                 owed = np.subtract(last_rule.seen, last_rule.base)
-                self._place(last_rule, owed)
+                self._place(last_rule, tuple(owed), exact=True)
                 owed = np.maximum(owed, 0)
-                self._tracker.inherit(
-                    flow, owed, np.minimum(last_rule.inherited, owed), last_rule.seen_at, now
-                )
+                before_us = tuple(np.minimum(last_rule.inherited, owed))
+                self._estimator.inherit(flow, tuple(owed), before_us, last_rule.seen_at)
             else:
                 self._unalign(flow, rule)
         for rule in path.rules:
             rule.inherited = NOTHING
-        if not unused:
-            self._tracker.totals.expect_drift(flow, now)
-        self._activity.packets[flow.row] = flows.total[PACKETS, flow.row]
+        self._activity.packets[flow.row] = self._estimator.flows.packets[flow.row]
         self._activity.moved_at[flow.row] = now
         return flow
 
@@ -79,12 +76,12 @@ class Hops:
         old = {e: at for at, e in enumerate(flow.rules) if e.flow is flow}
         kept = [None if rule in flow.unaligned else old.get(rule) for rule in path.rules]
         self.release(flow, keeping=path.rules)
-        so_far = np.array(self._tracker.estimate(flow, now))
+        so_far = self._estimator.guess(flow, now)
         self._tracker.move(flow, hops, kept, now)
         self._take(flow, path)
         for rule in [each for each, was in zip(path.rules, kept) if was is None]:
             if self._is_new(rule, now) and rule is not path.rules[-1]:
-                self._place(rule, so_far)
+                self._place(rule, so_far, exact=False)
             else:
                 self._unalign(flow, rule)
 
@@ -92,48 +89,55 @@ class Hops:
         """Set a hop's latest counts equal to what its flow had delivered by then."""
         flow = rule.flow
         assert flow is not None
-        delivered = self._delivered_by(flow, rule)
+        delivered = self._same_packets(flow, rule)
         flow.unaligned = tuple(each for each in flow.unaligned if each is not rule)
-        self._place(rule, delivered)
-        self._table.reads[self.row(rule)] += 1
+        guess = self._estimator.guess(flow, rule.seen_at)
+        self._place(rule, delivered or guess, exact=delivered is not None)
 
-    def _delivered_by(self, flow: Observed, rule: Rule) -> Floats:
-        """Return how much of the flow the latest counts of an unaligned rule stand for."""
+    def _same_packets(self, flow: Observed, rule: Rule) -> Counts | None:
+        """Return what an unaligned rule's counts stand for, if it has met another hop's packets."""
         aligned = [each for each in flow.rules if each.flow is flow and each not in flow.unaligned]
-        if aligned and _learned_together(rule, aligned[-1]):
-            table, row = self._table, self.row(aligned[-1])
-            lead = np.subtract(rule.seen, table.count[:, row])
-            age = max(table.time[row] - rule.born_at - LONGEST_STEP, LONGEST_STEP)
-            apart = abs(rule.seen_at - table.time[row]) + ABOUT_ONE_STEP * LONGEST_STEP
-            # An estimate is a step off if the counters stepped between the two readings. A gap
-            # greater than that shows that one of the rules has missed some of the packets.
-            if abs(lead[PACKETS]) <= 1 + apart * table.count[PACKETS, row] / age:
-                return table.delivered[:, row] + lead
-        return np.array(self._tracker.estimate(flow, rule.seen_at))
+        if not (aligned and _learned_together(rule, aligned[-1])):
+            return None
+        time, counts, delivered = self._reading(aligned[-1])
+        lead = rule.seen - counts
+        age = max(time - rule.born_at - FAST_STEP, FAST_STEP)
+        # The two readings are a step apart if the counters stepped between them, or a little more.
+        # A greater gap shows that one of the rules has missed some of the packets.
+        apart = abs(rule.seen_at - time) + 1.2 * FAST_STEP
+        same = abs(lead[PACKETS]) <= 1 + apart * counts[PACKETS] / age
+        return tuple(delivered + lead) if same else None
+
+    def _reading(self, rule: Rule) -> tuple[float, Floats, Floats]:
+        """Return the time of a hop's latest reading, its counts, and what was delivered by then."""
+        hops, row = self._estimator.hops, self.row(rule)
+        delivered = np.array([hops.delivered_bytes[row], hops.delivered_packets[row]])
+        return float(hops.time[row]), np.array([hops.bytes[row], hops.packets[row]]), delivered
 
     def release(self, flow: Observed, keeping: tuple[Rule, ...] = ()) -> None:
         """Free a flow's rules for other flows. Their counts so far are in this flow's total."""
         for rule in flow.rules:
             if rule.flow is flow and rule not in keeping:
-                row = self.row(rule)
-                if self._table.time[row] > rule.seen_at:
-                    rule.seen = tuple(self._table.count[:, row].tolist())
-                    rule.seen_at = float(self._table.time[row])
+                time, counts, _ = self._reading(rule)
+                if time > rule.seen_at:
+                    rule.seen, rule.seen_at = tuple(counts.tolist()), time
                 rule.flow, rule.base, rule.inherited = None, None, NOTHING
 
     def end(self, flow: Observed, now: float, *, by_last_rule: bool) -> None:
         """Settle a flow at its last rule's count or its estimate, and note what that covers."""
-        flows, table, last_rule = self._flows, self._table, flow.rules[-1]
-        row = flows.hop_rows(flow).stop - 1
+        last_rule, base = flow.rules[-1], None
         known = last_rule.flow is flow and last_rule not in flow.unaligned
-        total = table.delivered[:, row] if by_last_rule and known else flows.total[:, flow.row]
-        total = np.maximum(total, 0)
-        base = table.count[:, row] - table.delivered[:, row] + total
+        total = self._estimator.close(flow, by_last_hop=by_last_rule and known)
+        if known:
+            _, counts, delivered = self._reading(last_rule)
+            base = tuple((counts - delivered + total).tolist())
         self.release(flow)
         if known:
-            last_rule.base = tuple(base.tolist())
-        self._tracker.stop(flow, tuple(total.tolist()))
-        self._ended.append(Ending(flow, None, False))
+            last_rule.base = base
+        self._tracker.stop(flow)
+        # A last rule that is still there keeps what it counts from now on for the next flow.
+        gone_at = None if last_rule.final and known else last_rule.gone_at
+        self._ended.append(Ending(flow, None, False, gone_at or -math.inf))
 
     def settle(self, now: float) -> None:
         """Let go of the flows that have ended. That is far faster for many at once."""
@@ -145,15 +149,15 @@ class Hops:
 
     def idle(self) -> Ints:
         """Return the rows of the flows whose readings have shown nothing new for long enough."""
-        flows, activity, rows = self._flows, self._activity, self._flows.active_rows()
-        packets = flows.total[PACKETS, rows]
-        moved = rows[(packets > activity.packets[rows] + 0.5) | (flows.pace[PACKETS, rows] > 0)]
+        flows, activity, rows = self._estimator.flows, self._activity, self._flows.active_rows()
+        packets = flows.packets[rows]
+        moved = rows[(packets > activity.packets[rows] + 0.5) | (flows.packet_rate[rows] > 0)]
         activity.moved_at[moved] = np.maximum(activity.moved_at[moved], flows.time[moved])
         activity.packets[rows] = packets
         return rows[flows.time[rows] - activity.moved_at[rows] >= activity.timeout[rows]]
 
-    def last_rule_read_at(self, flow: Observed) -> float:
-        return float(self._table.time[self._flows.hop_rows(flow).stop - 1])
+    def last_rule_read_time(self, flow: Observed) -> float:
+        return float(self._estimator.hops.time[self._flows.hop_rows(flow).stop - 1])
 
     def moved_at(self, flow: Observed) -> float:
         return float(self._activity.moved_at[flow.row])
@@ -170,20 +174,19 @@ class Hops:
             rule.flow, rule.signed = flow, False
         self._tracker.rules_changed(flow)
 
-    def _place(self, rule: Rule, delivered: Floats) -> None:
+    def _place(self, rule: Rule, delivered: Counts, *, exact: bool) -> None:
         assert rule.flow is not None
         seen = rule.seen, rule.seen_at, rule.born_at
-        self._tracker.place(rule.flow, rule.position, *seen, delivered)
+        self._estimator.place(rule.flow, rule.position, *seen, delivered, exact=exact)
 
     def _unalign(self, flow: Observed, rule: Rule) -> None:
         flow.unaligned += (rule,)
-        # With no time, its neighbours' readings are not compared with it.
-        self._table.time[self.row(rule)] = -math.inf
+        self._estimator.unplace(flow, rule.position)
 
 
 def _learned_together(rule: Rule, other: Rule) -> bool:
     """Whether one packet made both counting rules, so that they count from the same start."""
-    together = abs(rule.born_at - other.born_at) < LONGEST_STEP / 2
+    together = abs(rule.born_at - other.born_at) < FAST_STEP / 2
     return together and rule.only_counts and other.only_counts
 
 

@@ -105,7 +105,8 @@ def test_a_partition_ends_the_flow_and_the_controller_does_not_bridge_it():
 @pytest.mark.parametrize("to", [2, 4, 5])
 @pytest.mark.parametrize("mover", [1, 3])
 def test_a_host_moves(mover, to):
-    world = World(line(5))
+    # With longer steps, the old last rule's last packets can be credited to the new rule.
+    world = World(line(5), step=0.1)
     world.stream(1, 3, 100)
     world.run(5)
     world.plug(world.hosts[mover], to)

@@ -219,7 +219,8 @@ def test_two_hosts_behind_one_port_reach_each_other_exactly_once(kind, known):
 
 
 def test_stations_of_an_access_point_with_static_neighbours_reach_each_other():
-    world = World(line(3))
+    # With longer steps, an overcount at a single switch is taken back only to a few packets.
+    world = World(line(3), step=0.1)
     Segment(world, [1], [2, 3], "access-point")
     world.run(1)
     world.stream(2, 3, 60)

@@ -220,7 +220,8 @@ def test_a_reset_counter_that_has_passed_its_old_value_is_noticed(dpid, read_bet
 
 
 def test_a_reset_on_a_path_of_one_switch_is_noticed_from_the_pace():
-    world = World([], epoch=5, idle_timeout=10)
+    # The hole is filled from the rate, which longer steps would put off by more than 2%.
+    world = World([], epoch=5, idle_timeout=10, step=0.1)
     world.add_host(2, 1).announce()
     stream = world.stream(1, 2, 20)
     world.run(9.6)

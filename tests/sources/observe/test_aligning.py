@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_flowsampler.model.flows import NO_LINK, PACKETS, Ends
+from ryu_flowsampler.model.flows import NO_LINK, Ends
 from ryu_flowsampler.openflow import nicira
 from ryu_flowsampler.openflow.headers import Header
 from ryu_flowsampler.rules.tables import Rule
@@ -47,4 +47,4 @@ def test_it_keeps_its_own_count_only_if_it_has_met_the_same_packets(packets, age
     hops.align(last)
     hops.end(flow, now, by_last_rule=True)
 
-    assert tracker.flows.total[PACKETS, flow.row] == pytest.approx(total)
+    assert tracker.estimator.flows.packets[flow.row] == pytest.approx(total)

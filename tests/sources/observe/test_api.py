@@ -23,7 +23,8 @@ def load(monkeypatch):
 @pytest.mark.parametrize("outside", [False, True], ids=["flow-mods", "other-means"])
 @pytest.mark.parametrize("early", [False, True], ids=["after-loading", "before-loading"])
 def test_an_announced_flow_is_read_by_cookie_along_its_path(load, early, outside):
-    world = Observed(DIAMOND, dump_interval=1000)
+    # With longer steps, twelve seconds are too few to be sure that a link loses nothing.
+    world = Observed(DIAMOND, dump_interval=1000, step=0.1)
     world.route([1, 2, 4], TO_4, cookie=7, outside=outside)
     for step in ("announce", "load") if early else ("load", "announce"):
         if step == "load":

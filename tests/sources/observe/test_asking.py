@@ -127,7 +127,8 @@ def test_a_flow_is_read_elsewhere_while_a_switch_is_silent():
 
 
 def test_a_dump_that_is_overtaken_by_flow_mods_undoes_none_of_them():
-    world = busy_world(1, dump_interval=2)
+    # The counters must have shown the last packets when the rules go, 0.2 s after them.
+    world = busy_world(1, dump_interval=2, step=0.1)
     world.run(3)
     last, held = world.switches[3], []
 

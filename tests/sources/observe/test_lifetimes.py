@@ -68,7 +68,8 @@ def test_rules_from_before_the_controller_make_no_spike():
 
 
 def test_a_restart_under_an_app_that_adds_its_rules_again():
-    world = Observed(line(3))
+    # What the rules held at the restart is known only to a step, which must be under 1%.
+    world = Observed(line(3), step=0.1)
     world.route([1, 2, 3], world.ips(1, 3))
     world.stream(1, 3, 100)
     world.run(50)
@@ -110,7 +111,8 @@ def test_the_total_is_exact_under_loss_although_the_rules_expire_silently():
 
 @pytest.mark.parametrize(("flags", "most_missed"), [(0, 0.3), (NOTICE, 0)])
 def test_a_hard_timeout_without_notice_misses_only_the_last_moment(flags, most_missed):
-    world = Observed(line(3), LearningSwitch(hard_timeout=5, flags=flags))
+    # Each of the five expiries loses the last moment and a step of the counters.
+    world = Observed(line(3), LearningSwitch(hard_timeout=5, flags=flags), step=0.1)
     world.stream(1, 3, 100)
     world.run(29)
     world.streams.clear()

@@ -206,7 +206,8 @@ def test_rules_in_a_circle_make_no_flow():
 @BY_WHOM
 @pytest.mark.parametrize("lump", [{}, {"ipv4_src": ("10.0.0.0", "255.255.255.0")}])
 def test_a_lump_is_reported_and_flows_are_read_where_they_have_rules(lump, outside):
-    world = Observed(line(4))
+    # A lump is counted from its first dump, which longer steps would leave out of date.
+    world = Observed(line(4), step=0.1)
     world.route([2, 3, 4], {"eth_type": 0x0800, "ipv4_dst": "10.0.0.4", **lump}, outside=outside)
     world.rule(1, world.ips(1, 4), [out(world.port(1, 2))], outside=outside)
     world.stream(1, 4, 100)
@@ -229,7 +230,8 @@ def test_a_lump_is_reported_and_flows_are_read_where_they_have_rules(lump, outsi
 @BY_WHOM
 @pytest.mark.parametrize("reason", ["group", "flood", "rewrite"])
 def test_a_flow_is_counted_once_across_a_hop_that_cannot_be_followed(reason, outside):
-    world = Observed(line(4))
+    # A flow that goes over to another last rule can be off by a step, here 0.3%.
+    world = Observed(line(4), step=0.1)
     world.route([1, 2, 3, 4], world.ips(1, 4), outside=outside)
     onward = [out(world.port(2, 3))]
     bucket = parser.OFPBucket(actions=onward)
