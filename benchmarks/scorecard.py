@@ -29,7 +29,6 @@ HEAD = (
 
 
 def run(case: str, seed: int) -> list[Sample]:
-    logging.disable(logging.ERROR)
     trial = Trial(seed)
     CASES[case](trial)
     trial.finish()
@@ -66,7 +65,7 @@ def main() -> None:
     if unknown := set(args.cases) - CASES.keys():
         parser.error(f"there is no case called {', '.join(sorted(unknown))}")
     seeds, rows = range(args.first_seed, args.first_seed + args.seeds), []
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=logging.disable) as pool:
         runs = {case: pool.map(run, [case] * len(seeds), seeds) for case in args.cases or CASES}
         for case, results in runs.items():
             samples = [sample for each in results for sample in each]

@@ -75,3 +75,18 @@ def undo_corrections(state: State, rows: slice) -> None:
             (hops.delivered_packets, hops.packets),
         ):
             delivered[hop] = delivered[last] + counted[hop] - counted[last]
+
+
+def grew_since(state: State, flow: Flow, time: float) -> bool:
+    """Whether a flow's readings prove that it has sent a packet after this time."""
+    hops, rows = state.hops, state.paths.hop_rows(flow)
+    if state.flows.time[flow.row] < time or not state.flows.packet_rate[flow.row]:
+        return False
+    if state.flows.drifts_until[flow.row] > time:
+        # Under loss the hops' figures differ, so only one hop's own readings can show growth.
+        began = (
+            hops.time[rows] - hops.span[rows] - state.switches.lag[state.paths.hops.switch[rows]]
+        )
+        return bool(((began > time) & (hops.packet_rate[rows] > 0)).any())
+    later = [size for at, size, lag in state.model.points(flow.row, START) if at - lag > time]
+    return bool(later) and later[0] > later[-1] + 2 * flow.first_size

@@ -120,7 +120,8 @@ class Estimator(NetworkListener):
             0 if exact else self._state.step_variance(flow, counts[PACKETS], at - born)
         )
         hops.reads[hop] += any(counts)
-        if at >= max((time for time, *_ in state.model.points(flow.row, START)[:1]), default=at):
+        # The log keeps the order of time, and takes no figure that is only a guess.
+        if exact and all(time <= at for time, *_ in state.model.points(flow.row, START)):
             state.model.log(flow.row, position, at, counts[BYTES])
 
     def unplace(self, flow: Flow, position: int) -> None:
@@ -195,19 +196,7 @@ class Estimator(NetworkListener):
 
     def timed_out(self, flow: Flow, idle_since: float) -> bool:
         """Take a switch's word that a flow has been idle. Return whether its readings agree."""
-        state = self._state
-        later = [
-            size
-            for time, size, lag in state.model.points(flow.row, START)
-            if time - lag > idle_since
-        ]
-        # Under loss the hops' figures differ, so only one hop's own readings can show growth.
-        grew = (
-            later
-            and later[0] > later[-1] + 2 * flow.first_size
-            and not state.flows.drifts_until[flow.row]
-        )
-        if grew or state.hops.passed_at[self._paths.hop_rows(flow)].max() > idle_since:
+        if changes.grew_since(self._state, flow, idle_since):
             self._still_sending.add(flow.row)
         return flow.row not in self._still_sending
 

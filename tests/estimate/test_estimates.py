@@ -40,9 +40,9 @@ def test_under_loss_the_matrix_shows_what_arrives(losses, policy, onset):
     world.run(10.1)
     truth = received_rate(world)
     assert world.rate(1, 4) == pytest.approx(truth, rel=0.05)
-    # Under 10% loss, the gap across a link takes 15 s to outgrow the steps on its two sides, and
-    # `uniform` may take as long to read both.
-    world.run(20 if policy == "uniform" else 10)
+    # A new loss of 10% takes 12 s to outgrow the half-second steps on the link's two sides, and
+    # as long again to be measured from there to within 3 points.
+    world.run(20 if onset else 10)
     found = world.link_loss()
     for link in line(4):
         assert found[link] == pytest.approx(losses.get(link, 0), abs=0.03)

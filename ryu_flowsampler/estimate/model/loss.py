@@ -180,11 +180,9 @@ class Loss(Columns):
         links, log = self.links, self.link_log
         newest = link * LINK_POINTS + links.newest[link]
         oldest, maybe = self._latest_change(link * LINK_POINTS, newest)
-        if (
-            oldest % LINK_POINTS
-            and log.lost[oldest] < log.lost[oldest - 1]
-            and not links.loss[link]
-        ):
+        oldest = self._surest_start(oldest, newest)
+        fell = oldest % LINK_POINTS and log.lost[oldest] < log.lost[oldest - 1]
+        if fell and not links.loss[link]:
             oldest -= 1  # No link makes packets, so that point is too low to measure a loss from.
         sent = log.sent[newest] - log.sent[oldest]
         share = min(max(self._share(oldest, newest), 0.0), 1.0)
@@ -192,7 +190,9 @@ class Loss(Columns):
         lossy = share > (Z95 if links.loss[link] else SIGMAS) * error + 1 / max(sent, 1.0)
         lossy = lossy and share >= LEAST_LOSS and sent >= LEAST_PACKETS
         links.loss[link] = share if lossy else 0.0
-        recent = self._share(maybe, newest) - self._share(oldest, newest) if maybe > oldest else 0.0
+        recent = 0.0
+        if maybe > oldest and self._gap_variance(maybe, newest) < UNMEASURED * UNMEASURED:
+            recent = self._share(maybe, newest) - self._share(oldest, newest)
         variance = error * error + share * (1 - share) / max(sent, 1.0) + recent * recent / 2
         links.variance[link] = min(variance + (0.0 if lossy else share * share), 0.25)
         if lossy or (sent >= LEAST_PACKETS and share + Z95 * error < HIDDEN_LOSS):
@@ -210,7 +210,7 @@ class Loss(Columns):
         With it comes a later point at which the loss may have changed, or else the same.
         """
         while True:
-            best, most = oldest, Z95
+            best, most = oldest, (Z95 + SIGMAS) / 2
             for point in range(oldest + 1, newest):
                 sigmas = abs(self._change(oldest, point, newest))
                 if sigmas > most:
@@ -222,19 +222,26 @@ class Loss(Columns):
             best += self._change(best, best + 1, newest) != 0
             while way * self._change(best, best + 1, newest) > 1:
                 best += 1
-            # A point near a change is often too rough to be worth measuring from.
-            while self._gap_variance(best + 1, newest) < self._gap_variance(best, newest) and (
-                self._change(best, best + 1, newest)
-            ):
-                best += 1
             oldest = best
+
+    @cython.cfunc
+    def _surest_start(self, oldest: Index, newest: Index) -> Index:
+        """Return the point from which to measure, leaving out any that are too rough to help."""
+        best, least = oldest, self._gap_variance(oldest, newest)
+        for point in range(oldest + 1, newest):
+            if self.link_log.sent[newest] - self.link_log.sent[point] < POINT_PACKETS:
+                break
+            # A shorter run has more chance in it, so it must be plainly better.
+            if 2 * self._gap_variance(point, newest) < least:
+                best, least = point, self._gap_variance(point, newest)
+        return best
 
     @cython.cfunc
     def _change(self, oldest: Index, point: Index, newest: Index) -> float:
         """Return by how many standard deviations a link's loss has risen at a point of its log."""
         log = self.link_log
         before, after = log.sent[point] - log.sent[oldest], log.sent[newest] - log.sent[point]
-        if min(before, after) < LEAST_PACKETS:
+        if min(before, after) < POINT_PACKETS:
             return 0
         pooled = min(max(self._share(oldest, newest), 0.01), 0.99)
         variance = pooled * (1 - pooled) * (1 / before + 1 / after)
@@ -250,9 +257,11 @@ class Loss(Columns):
     def _gap_variance(self, older: Index, newer: Index) -> float:
         """Return the variance of `_share`. The errors of the comparisons in between cancel."""
         log = self.link_log
-        before, after = log.shift[older], log.shift[newer] + log.left[newer] - log.left[older]
+        before, after, left = log.shift[older], log.shift[newer], log.left[newer] - log.left[older]
         sent = max(log.sent[newer] - log.sent[older], 1.0)
-        variance = before * before + after * after + log.noise[older] + log.noise[newer]
+        variance = (
+            before * before + after * after + left * left + log.noise[older] + log.noise[newer]
+        )
         return max(variance, 0.0) / (sent * sent)
 
     @cython.cfunc

@@ -115,7 +115,7 @@ class Rates(Loss):
                 weights, weighted = weights + 1 / variance, weighted + rate / variance
                 least = min(least, variance)
         # The hops share the lags' phase and the survival's error, so more of them help only so far.
-        return (weighted / weights, max(1 / weights, least / 2)) if weights else (0.0, INFINITY)
+        return (weighted / weights, max(1 / weights, 0.8 * least)) if weights else (0.0, INFINITY)
 
     @cython.cfunc
     def _gather(self, row: Index, wanted: Index) -> Index:
@@ -179,7 +179,7 @@ class Rates(Loss):
         rate = gain / seconds
         # The lags and whole packets blur both ends, which many points on one line sharpen.
         blur = (rate * rate * lag * lag + size * size * (gain > 0)) / 6
-        variance += blur * min(4 / oldest, 1.0) if steady else blur
+        variance += blur * min(5 / oldest, 1.0) if steady else blur
         if steady and gain:
             rate = min((low + high) / 2, max(STEEPEST * gain, gain + size) / seconds)
             if self.times[0] - self.times[points - 1] < window and not self.flows.drifts_until[row]:

@@ -145,8 +145,9 @@ class Model(Rates):
             # One change of rate is soon forgotten, but a flow that has paused will do so again.
             weight = 1.0 if gain * rate == 0 and own > flows.surprise[row] else MEMORY
             flows.surprise[row] += weight * (own - flows.surprise[row])
-            if span < 1.5 * lag:
-                # An extra reading, soon after another, says too little of the rate to stand alone.
+            if span < 1.5 * lag and time - hops.grew_at[hop] < 2 * lag:
+                # So short an interval may fall between two steps, so it joins the one before.
+                earlier = min(earlier, 2 * lag)
                 gain, span = gain + rate * earlier, span + earlier
         hops.packet_rate[hop], hops.span[hop], hops.surprise[hop] = gain / span, span, surprise
 
@@ -202,10 +203,11 @@ class Model(Rates):
         ):
             return
         confirmed = max(hops.delivered_packets[reference], 0.0)
-        packets = max(hops.delivered_packets[hop], confirmed)
-        rate = survival * hops.packet_rate[hop]
-        if hops.span[hop] < 2 * self._lag(hop):
-            # So short an interval may have fallen between two steps of the counters.
+        source = reference if self._has_stopped(row, hop, reference) else hop
+        packets = max(hops.delivered_packets[source], confirmed)
+        rate = survival * hops.packet_rate[hop] if source == hop else 0.0
+        if hops.reads[hop] == 1 and hops.span[hop] < 2 * self._lag(hop):
+            # A new rule's counters may have yet to take their first step.
             rate, size = max(rate, flows.packet_rate[row]), size or self._mean_size(row)
         if abs(packets - flows.packets[row]) < 0.5:
             paused = flows.packet_rate[row] * elapsed > SIGMAS and elapsed > self._lag(hop)
@@ -217,15 +219,25 @@ class Model(Rates):
             if paused or not flows.packet_rate[row]:
                 rate = 0.0
         flows.time[row], flows.position[row], flows.packets[row] = time, position, packets
-        flows.bytes[row] = max(hops.delivered_bytes[hop], hops.delivered_bytes[reference], 0.0)
+        flows.bytes[row] = max(hops.delivered_bytes[source], hops.delivered_bytes[reference], 0.0)
         flows.packet_rate[row], flows.byte_rate[row] = rate, rate * size
         flows.missed[row] /= 2
         # The lag hides whole packets, and none at all if there is under one in twenty.
         lagging = ceil(rate * self.switches.lag_error[self.paths.switch[hop]] - 0.05)
-        lagging = max(lagging, flows.surprise[row] if rate else 0.0)
+        lagging += flows.surprise[row] if rate else max(hops.delivered_packets[hop] - packets, 0.0)
         variance = self._variance(hop, packets, packets - confirmed, unsure)
         flows.bytes_error[row] = size * sqrt(lagging * lagging + Z95 * Z95 * variance)
         self.log(row, position, time, hops.bytes[hop])
+
+    @cython.cfunc
+    def _has_stopped(self, row: Index, hop: Index, reference: Index) -> cython.bint:
+        """Whether a hop before a loss seems to show only packets that the reference has seen."""
+        hops = self.hops
+        slowed = hops.surprise[hop] < 0 and hops.surprise[reference] <= 0
+        over = hops.passed_at[hop] + 2 * self._lag(hop) < hops.time[reference]
+        return (
+            slowed and over and hop != reference and self.flows.drifts_until[row] > hops.time[hop]
+        )
 
     @cython.cfunc
     def _variance(self, hop: Index, packets: float, unconfirmed: float, unsure: float) -> float:

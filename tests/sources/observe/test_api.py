@@ -23,8 +23,7 @@ def load(monkeypatch):
 @pytest.mark.parametrize("outside", [False, True], ids=["flow-mods", "other-means"])
 @pytest.mark.parametrize("early", [False, True], ids=["after-loading", "before-loading"])
 def test_an_announced_flow_is_read_by_cookie_along_its_path(load, early, outside):
-    # With longer steps, twelve seconds are too few to be sure that a link loses nothing.
-    world = Observed(DIAMOND, dump_interval=1000, step=0.1)
+    world = Observed(DIAMOND, dump_interval=1000)
     world.route([1, 2, 4], TO_4, cookie=7, outside=outside)
     for step in ("announce", "load") if early else ("load", "announce"):
         if step == "load":
@@ -32,7 +31,8 @@ def test_an_announced_flow_is_read_by_cookie_along_its_path(load, early, outside
         else:
             api.announce("10.0.0.1", "10.0.0.4", [1, 2, 4], 7)
     world.stream(1, 4, 100)
-    world.run(12)
+    # It takes this long for steps of half a second to hide less than 5% of loss.
+    world.run(25)
     assert world.path(1, 4) == [1, 2, 4]
     assert min(world.flow(1, 4)["reads"]) > 1
     assert {read.kind for read in world.switches[2].reads[-3:]} == {"cookie"}

@@ -134,7 +134,8 @@ def test_a_router_that_rewrites_macs_is_followed():
 @BY_WHOM
 @pytest.mark.parametrize("in_ports", [False, True])
 def test_a_reroute_is_followed_and_stale_rules_count_nothing(in_ports, outside):
-    world = Observed(DIAMOND)
+    # A last rule that is used again is set against the others only to within a step.
+    world = Observed(DIAMOND, step=0.1 if in_ports and outside else 0.5)
     world.stream(1, 4, 100)
     for via in (2, 3, 2):
         world.route([1, via, 4], world.ips(1, 4), in_ports, outside=outside)
