@@ -19,7 +19,10 @@ class Build(build_ext):
 
         source = Path(self.build_temp, extension.name.rpartition(".")[2] + ".py")
         source.parent.mkdir(parents=True, exist_ok=True)
-        source.write_text(compiled["joined_source"](PACKAGES[extension.name]), "utf-8")
+        text = compiled["joined_source"](PACKAGES[extension.name])
+        # No C method is overridden, and saying so lets the compiler inline them.
+        final = text.replace("    @cython.cfunc", "    @cython.final\n    @cython.cfunc")
+        source.write_text(final, "utf-8")
         joined = Extension(extension.name, [str(source)])
         extension.sources = cythonize(joined, compiler_directives=DIRECTIVES)[0].sources
         # Debugging symbols would make the build far slower.

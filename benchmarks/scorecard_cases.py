@@ -9,6 +9,7 @@ from typing import Any
 from scorecard_trial import LOSS, RATE, RUNNING, Trial
 
 from fake_switch.profile import OPEN_VSWITCH, PROFILES, Profile
+from mininet_topos import graphs, streams
 from ryu_flowsampler.config.devices import Device
 from tests.support.chaos import Chaos, random_event, random_routing, random_streams
 from tests.support.model_network import grid
@@ -90,6 +91,20 @@ def overloaded(trial: Trial, **options: Any) -> None:
     trial.watch(18, RATE, RUNNING, steady=False)
 
 
+def radio_mesh(trial: Trial, **options: Any) -> None:
+    """The lab's `lowpan,10` and its traffic, whose camera overloads a link, for the first 30 s."""
+    graph = graphs.lowpan(10)
+    world = trial.start(list(graph.edges), idle_timeout=10, **options)
+    for ends, wire in world.wires.items():
+        wire.loss, wire.capacity = graph.edges[ends]["loss"], graph.edges[ends]["bandwidth"] / 8
+    world.run(15)
+    mix = {(each.src, each.dst): each for each in streams.iot_mix(graph, trial.seed)[::-1]}
+    mix |= {(e.src, e.dst): e for e in streams.iot_mix(graph, trial.seed) if e.size > 1000}
+    for (src, dst), each in mix.items():
+        world.stream(int(src[1:]), int(dst[1:]), each.rate, size=each.size, burst=each.burst)
+    trial.watch(30, RUNNING)
+
+
 def paced(trial: Trial, loss: float = 0) -> None:
     world = trial.start(max_age=30, idle_timeout=15)
     world.wires[2, 3].loss = loss
@@ -149,6 +164,7 @@ CASES: dict[str, Callable[[Trial], None]] = {
     "loss-ends": partial(lossy, before={(2, 3): 0.4}, after={}),
     "overloaded": overloaded,
     "overloaded-last-hop": partial(overloaded, policy="last-hop"),
+    "lowpan": radio_mesh,
     "max-age": paced,
     "max-age-loss": partial(paced, loss=0.2),
     "budgets": partial(steady, devices={n: Device(budget=0.1 * (n < 4)) for n in range(1, 5)}),

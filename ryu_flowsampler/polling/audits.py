@@ -1,8 +1,9 @@
 """Reads beyond the policy's own, where its choices leave loss unseen.
 
 A policy may read a flow at one switch for a long time. Then nothing shows what the links after it
-lose. An audit reads one flow on both sides of such a link, or reads a drifting flow at its last
-hop. Audits are paid for out of a small share of the policy's reads, in all and at each switch.
+lose. An audit reads one flow on both sides of such a link, or reads at its last hop a flow that drifts
+or whose total is in doubt. Audits are paid for out of a small share of the policy's reads, in
+all and at each switch.
 """
 
 from __future__ import annotations
@@ -76,7 +77,11 @@ class Audits:
         self._tried_at = _fit(self._tried_at, count, -np.inf)
         seen = np.maximum(self._estimator.links.compared_at[:count], self._tried_at)
         seen[NO_LINK] = now
-        is_stale, rows = seen < stale, np.flatnonzero(measured.drifts_until > now)
+        # A total is worth confirming once unsure loss may hide more of it than an interval adds.
+        doubt, size = measured.unconfirmed[: flows.size], flows.size
+        gain = measured.packet_rate[:size] * flows.interval[:size]
+        unsure = doubt > np.maximum(gain, LEAST_PACKETS / 2)
+        is_stale, rows = seen < stale, np.flatnonzero(unsure | (measured.drifts_until[:size] > now))
         if not (is_stale.any() or len(rows)):
             return
         # A flow is audited only when it is read anyway, and a slow one more rarely.
@@ -101,10 +106,14 @@ class Audits:
         links, largest = np.unique(hops.link[hop[order]], return_index=True)
 
         rows = rows[is_read[rows]]
-        rows = rows[readings.time[flows.last_hop(rows)] < stale_for(rows)]
+        rows = rows[unsure[rows] | (readings.time[flows.last_hop(rows)] < stale_for(rows))]
         firsts = np.concatenate([hop[order[largest]], flows.last_hop(rows)])
         since = np.concatenate([seen[links], readings.time[flows.last_hop(rows)]])
-        order = np.argsort(since, kind="stable")[:MOST_AN_EPOCH]
+        # The totals with the most bytes in doubt go first, and then what has waited longest.
+        in_doubt = (
+            (unsure * doubt)[rows] * measured.bytes[rows] / np.maximum(measured.packets[rows], 1)
+        )
+        order = np.lexsort((since, -np.pad(in_doubt, (len(links), 0))))[:MOST_AN_EPOCH]
         for at, first in zip(order.tolist(), firsts[order].tolist()):
             yield [first, first + 1] if at < len(links) else [first]
 

@@ -202,9 +202,13 @@ def served_again_within(world, pair, seconds):
     return world.packets[pair] - before == 40
 
 
-@pytest.mark.parametrize("announced", [True, False])
-def test_a_cable_that_is_moved_under_traffic_is_found_in_seconds(announced):
-    world = World(line(3), idle_timeout=30)
+# Steps of half a second can hide a flow's stop from one round of reads. The link is then probed for
+# having gone unproved, and is left within the 10 s that docs/control.md gives.
+@pytest.mark.parametrize(
+    ("announced", "step", "seconds"), [(True, 0.5, 1), (False, 0.1, 6), (False, 0.5, 9)]
+)
+def test_a_cable_that_is_moved_under_traffic_is_found_in_seconds(announced, step, seconds):
+    world = World(line(3), step=step, idle_timeout=30)
     spare = world.new_port(2)
     world.set_port(spare, not announced)
     world.stream(1, 3, 40)
@@ -215,7 +219,7 @@ def test_a_cable_that_is_moved_under_traffic_is_found_in_seconds(announced):
     if announced:
         world.set_port(old, False)
         world.set_port(spare, True)
-    assert served_again_within(world, ("10.0.0.1", "10.0.0.3"), 1 if announced else 6)
+    assert served_again_within(world, ("10.0.0.1", "10.0.0.3"), seconds)
     assert served_again_within(world, ("10.0.0.3", "10.0.0.1"), 0)
     assert [row["shared"] for row in world.rows("links")] == [False] * 4
     world.assert_final_totals(0.01)

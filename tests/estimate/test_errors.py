@@ -45,6 +45,13 @@ def test_after_a_rate_doubles_95_in_100_are_within_five_percent():
     assert np.percentile(samples("rate-doubles", "rate")[0], 95) < 0.05
 
 
+@pytest.mark.parametrize("seed", [0, 2, 6])
+def test_a_camera_on_an_overloaded_mesh_is_confirmed_although_the_policy_shuns_its_last_hop(seed):
+    found = [e for e in scorecard.run("lowpan", seed) if e.figure == "running total"]
+    # Half a second of lag is 3% of what a flow has sent in its first 30 s, on average.
+    assert sum(abs(e.found - e.truth) for e in found) < 0.07 * sum(e.truth for e in found)
+
+
 def test_an_overloaded_link_puts_totals_little_further_off_than_under_last_hop():
     ours, theirs = (samples(e, "running total")[0] for e in ("overloaded", "overloaded-last-hop"))
     assert ours.mean() < 1.5 * theirs.mean()

@@ -12,12 +12,6 @@ from tests.support.world import TICK, World
 PAIR = "10.0.0.1", "10.0.0.4"
 
 
-def received_rate(world, seconds=10):
-    before = world.bytes[PAIR]
-    world.run(seconds)
-    return (world.bytes[PAIR] - before) / seconds
-
-
 @pytest.mark.parametrize("step", [0.1, 0.5])
 @pytest.mark.parametrize("policy", ["second-order", "whittle", "last-hop", "poll-all", "balanced"])
 def test_a_steady_rate_is_right_after_ten_epochs(policy, step):
@@ -37,12 +31,13 @@ def test_under_loss_the_matrix_shows_what_arrives(losses, policy, onset):
     world.run(onset)
     for link, loss in losses.items():
         world.wires[link].loss = loss
-    world.run(10.1)
-    truth = received_rate(world)
+    world.run(20.1)
+    # The rate rests on more than a window, so it is held to the mean and not to one window's luck.
+    truth = 60_000 * math.prod(1 - loss for loss in losses.values())
     assert world.rate(1, 4) == pytest.approx(truth, rel=0.05)
     # A new loss of 10% takes 12 s to outgrow the half-second steps on the link's two sides, and
-    # as long again to be measured from there to within 3 points.
-    world.run(20 if onset else 10)
+    # up to two audits more to be measured from there to within 3 points.
+    world.run(30 if onset else 10)
     found = world.link_loss()
     for link in line(4):
         assert found[link] == pytest.approx(losses.get(link, 0), abs=0.03)

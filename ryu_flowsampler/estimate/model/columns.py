@@ -116,6 +116,8 @@ class Flows:
     packets: Doubles
     bytes_error: Doubles
     position: Shorts
+    # The packets of that error which a reading at the last hop would remove.
+    unconfirmed: Singles
     # What it delivered in a second just before then.
     byte_rate: Doubles
     packet_rate: Doubles

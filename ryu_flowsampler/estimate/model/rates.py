@@ -114,8 +114,12 @@ class Rates(Loss):
             if abs(rate - latest) <= SIGMAS * sqrt(variance + latest_variance):
                 weights, weighted = weights + 1 / variance, weighted + rate / variance
                 least = min(least, variance)
+        if not weights:
+            return 0, INFINITY
         # The hops share the lags' phase and the survival's error, so more of them help only so far.
-        return (weighted / weights, max(1 / weights, 0.8 * least)) if weights else (0.0, INFINITY)
+        # And their mean is no surer than it is near the last hop's rate, which needs no survival.
+        rate = weighted / weights
+        return rate, max(1 / weights, least / 2, (rate - latest) * (rate - latest) / 2)
 
     @cython.cfunc
     def _gather(self, row: Index, wanted: Index) -> Index:

@@ -74,7 +74,11 @@ class Model(Rates):
             hops.variance[hop] += gain * (survival * (1 - survival) + gain * unsure)
 
         reference = self._reference(row, last)
-        self._correct(row, hop, reference, survival, earlier_surprise)
+        if hop < reference and hops.time[reference] <= time - span:
+            # The reference has no news, but the next hop is at least one link nearer to it.
+            self._correct(row, hop, hop + 1, survival, earlier_surprise)
+        elif hop != reference:
+            self._correct(row, hop, reference, survival, earlier_surprise)
         self._set_total(row, hop, reference, survival, unsure)
         if hop > self.paths.first[row]:
             self._compare(row, hop, hop - 1, earlier_surprise)
@@ -134,7 +138,8 @@ class Model(Rates):
             # At the rate that it had before, the flow took this long to send what it has gained.
             taken = min(gain / rate, span) if rate > 0 else 0.0
             hops.passed_at[hop] = time - span + taken - lag
-        surprise = gain
+        # A first interval may have any shape. It ends in a burst only if it outruns the flow.
+        surprise = gain if gain > flows.packet_rate[row] * (span + lag) else -gain
         if earlier:
             missed, lagged = abs(gain - rate * span) - 1, min(rate, gain / span) * lag / 2
             surprise = max(missed - lagged, 0.0) * (1 if gain > rate * span else -1)
@@ -157,16 +162,15 @@ class Model(Rates):
     ) -> cython.void:
         """Move a hop's figure towards the reference's."""
         hops = self.hops
-        if hop == reference:
-            return
         since, shift, noise = self._interpolate(row, hop, reference, earlier_surprise)
         if noise == INFINITY:
             return
         steady = noise <= shift * shift + 1
         since, noise = survival * since, (shift * shift + noise) * survival
         off = hops.delivered_packets[reference] - hops.delivered_packets[hop] + since
-        shared: float = hops.variance[reference]
+        shared: float = min(hops.variance[reference], hops.variance[hop])
         own = hops.variance[hop] - shared
+        noise += hops.variance[reference] - shared
         share = own / (own + noise) if noise else 1.0
         if not steady and own < noise:
             share = 0.0
@@ -224,16 +228,19 @@ class Model(Rates):
         flows.missed[row] /= 2
         # The lag hides whole packets, and none at all if there is under one in twenty.
         lagging = ceil(rate * self.switches.lag_error[self.paths.switch[hop]] - 0.05)
-        lagging += flows.surprise[row] if rate else max(hops.delivered_packets[hop] - packets, 0.0)
+        lagging = max(
+            lagging, flows.surprise[row] if rate else hops.delivered_packets[hop] - packets
+        )
         variance = self._variance(hop, packets, packets - confirmed, unsure)
         flows.bytes_error[row] = size * sqrt(lagging * lagging + Z95 * Z95 * variance)
+        flows.unconfirmed[row] = Z95 * sqrt(unsure) * (packets - confirmed)
         self.log(row, position, time, hops.bytes[hop])
 
     @cython.cfunc
     def _has_stopped(self, row: Index, hop: Index, reference: Index) -> cython.bint:
         """Whether a hop before a loss seems to show only packets that the reference has seen."""
         hops = self.hops
-        slowed = hops.surprise[hop] < 0 and hops.surprise[reference] <= 0
+        slowed = hops.reads[hop] > 1 and hops.surprise[hop] < 0 and hops.surprise[reference] <= 0
         over = hops.passed_at[hop] + 2 * self._lag(hop) < hops.time[reference]
         return (
             slowed and over and hop != reference and self.flows.drifts_until[row] > hops.time[hop]
