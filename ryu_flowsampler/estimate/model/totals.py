@@ -7,6 +7,7 @@ from cython.cimports.libc.math import ceil, sqrt
 
 from ryu_flowsampler.estimate.model.columns import (
     FLOW_POINTS,
+    HIDDEN_LOSS,
     INFINITY,
     MEMORY,
     SIGMAS,
@@ -67,6 +68,8 @@ class Model(Rates):
         if hops.variance[hop] > variance:
             hops.span[hop] = 0  # Nothing can be interpolated across a hole.
         hops.time[hop], hops.bytes[hop], hops.packets[hop] = time, size, packets
+        if unsure > HIDDEN_LOSS * HIDDEN_LOSS and self.flows.drifts_until[row] > time:
+            survival = self._own_survival(hop, last, survival, unsure)
         hops.delivered_bytes[hop] += survival * byte_gain
         hops.delivered_packets[hop] += survival * gain
         hops.reads[hop] += 1
@@ -85,6 +88,16 @@ class Model(Rates):
         if hop < last:
             self._compare(row, hop, hop + 1, earlier_surprise)
         return reset
+
+    @cython.cfunc
+    def _own_survival(self, hop: Index, last: Index, survival: float, unsure: float) -> float:
+        """Weigh the links' survival, while it is unsure, with the ratio of the flow's own rates."""
+        hops = self.hops
+        if not (hops.span[hop] and hops.span[last] and hops.packet_rate[hop]):
+            return survival
+        ratio = min(hops.packet_rate[last] / hops.packet_rate[hop], 1.0)
+        lagging = self._lag(hop) / min(hops.span[hop], hops.span[last])
+        return survival + (ratio - survival) * unsure / (unsure + lagging * lagging / 6)
 
     @cython.cfunc
     def _is_reset(
