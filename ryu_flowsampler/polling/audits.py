@@ -1,9 +1,9 @@
 """Reads beyond the policy's own, where its choices leave loss unseen.
 
 A policy may read a flow at one switch for a long time. Then nothing shows what the links after it
-lose. An audit reads one flow on both sides of such a link, or reads at its last hop a flow that drifts
-or whose total is in doubt. Audits are paid for out of a small share of the policy's reads, in
-all and at each switch.
+lose. An audit reads one flow on both sides of such a link, or reads at its last hop a flow that
+drifts or whose total is in doubt. Audits are paid for out of a small share of the policy's reads,
+in all and at each switch.
 """
 
 from __future__ import annotations

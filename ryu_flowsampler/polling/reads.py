@@ -217,7 +217,8 @@ class Reads(NetworkListener):
         # The estimator needs all of a flow's readings at once, so no piece may split a flow.
         first = np.flatnonzero(np.diff(self._hops.flow.take(hop), prepend=-1))
         edges = [*(int(first[piece.start]) for piece in pieces(len(first))), len(hop)]
-        for piece in map(slice, edges, edges[1:]):
+        # It goes through each piece backwards, so this order makes the pieces change no figure.
+        for piece in reversed(list(map(slice, edges, edges[1:]))):
             at = entry[piece]
             counts = entries.bytes.take(at), entries.packets.take(at)
             times = entries.duration.take(at), replies.received.take(entries.reply.take(at))

@@ -10,6 +10,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
 import scorecard
 
 from fake_switch.profile import PROFILES
+from ryu_flowsampler.config.devices import Device
 from tests.support.model_network import line
 from tests.support.world import World
 
@@ -79,6 +80,17 @@ def test_a_total_is_called_exact_when_it_is_and_not_while_counters_lag():
         assert (row["bytes_error"], row["bytes_per_second_error"]) == (0, 0)
 
 
+def test_a_rough_comparison_does_not_leave_a_total_less_sure_than_none():
+    world = World(line(3), max_age=10, idle_timeout=30, devices={3: Device(budget=0)})
+    world.stream(1, 3, 6, size=110)
+    world.run(5)
+    for _ in range(30):
+        world.run(1)
+        # Two links whose loss is unknown to 10% come to an error of 28%, and the lag adds to it.
+        row = world.pair(1, 3)
+        assert row["bytes_error"] <= 0.35 * row["bytes"] + 110 * 3
+
+
 def test_a_rate_that_is_not_known_has_no_error():
     world = World(line(4), profile=PROFILES["counters-20-s"], idle_timeout=30)
     world.stream(1, 4, 100)
@@ -101,7 +113,7 @@ def test_a_last_switch_that_reboots_takes_no_more_than_a_step_with_it(max_age, a
     world.connect(4)
     world.run(40)
     assert world.pair(1, 4)["packets"] == pytest.approx(10 * age, abs=6)
-    assert 0 < world.pair(1, 4)["bytes_error"]
+    assert world.pair(1, 4)["bytes_error"] > 0
     assert_inside(world, 1, 4)
 
 

@@ -194,7 +194,11 @@ class Loss(Columns):
         if maybe > oldest and self._gap_variance(maybe, newest) < UNMEASURED * UNMEASURED:
             recent = self._share(maybe, newest) - self._share(oldest, newest)
         variance = error * error + share * (1 - share) / max(sent, 1.0) + recent * recent / 2
-        links.variance[link] = min(variance + (0.0 if lossy else share * share), 0.25)
+        if not lossy:
+            # Weak evidence leaves a link about as sure as one that has not been measured.
+            weight = UNMEASURED * UNMEASURED / (UNMEASURED * UNMEASURED + variance)
+            variance = weight * (variance + weight * share * share)
+        links.variance[link] = variance
         if lossy or (sent >= LEAST_PACKETS and share + Z95 * error < HIDDEN_LOSS):
             links.known[link] = 1
         links.pending[link], links.doubt[link] = 0, 0

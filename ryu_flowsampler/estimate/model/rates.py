@@ -183,7 +183,7 @@ class Rates(Loss):
         rate = gain / seconds
         # The lags and whole packets blur both ends, which many points on one line sharpen.
         blur = (rate * rate * lag * lag + size * size * (gain > 0)) / 6
-        variance += blur * min(5 / oldest, 1.0) if steady else blur
+        variance += blur * min(7 / oldest, 1.0) if steady else blur
         if steady and gain:
             rate = min((low + high) / 2, max(STEEPEST * gain, gain + size) / seconds)
             if self.times[0] - self.times[points - 1] < window and not self.flows.drifts_until[row]:
