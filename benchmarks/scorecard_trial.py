@@ -129,8 +129,11 @@ class Trial:
         world, pair = self.world, (row["src"], row["dst"])
         truth = scale = stream.rate * stream.size
         if steady:
-            path = world.path(*(int(end.rpartition(".")[2]) for end in pair)) if self._lossy else []
-            truth = scale = truth * math.prod(1 - world.wires[e].loss for e in zip(path, path[1:]))
+            # The lossy cases are lines, on which host N is at switch N.
+            src, dst = (int(end.rpartition(".")[2]) for end in pair)
+            way = 1 if dst > src else -1
+            links = [(at, at + way) for at in range(src, dst, way)] if self._lossy else []
+            truth = scale = truth * math.prod(1 - world.wires[each].loss for each in links)
         else:
             end, window = world.now - row["age_seconds"], world.settings.window
             truth = (world.received_by(pair, end) - world.received_by(pair, end - window)) / window
