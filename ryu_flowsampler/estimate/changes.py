@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from array import array
 from collections.abc import Sequence
 from itertools import count
 
+from ryu_flowsampler.base.arrays import Floats
 from ryu_flowsampler.estimate.state import GONE, START, State
 from ryu_flowsampler.model.flows import BYTES, Flow
 
@@ -39,12 +39,12 @@ def move(state: State, flow: Flow, old: slice, kept: Sequence[int | None], now: 
     logged[:] = [places.get(each, GONE) for each in logged.tolist()]
 
 
-def carry_on(state: State, flow: Flow, earlier: Flow, finals: array[float], now: float) -> None:
+def carry_on(state: State, flow: Flow, earlier: Flow, finals: Floats, now: float) -> None:
     """Give a new flow the log of the earlier one, counted back from the moment that they meet."""
     old, last = earlier.row, state.hop(earlier, len(earlier.path) - 1)
     hops, flows, drifts = state.hops, state.flows, state.flows.drifts_until[old] > now
     total = state.model.guess(old, now)
-    for hop, size, packets in zip(count(state.hop(earlier, 0)), finals[::2], finals[1::2]):
+    for hop, size, packets in zip(count(state.hop(earlier, 0)), *finals):
         if packets >= hops.packets[hop] and (hop == last or not drifts):
             size += hops.delivered_bytes[hop] - hops.bytes[hop]
             total = size, packets + hops.delivered_packets[hop] - hops.packets[hop]

@@ -91,7 +91,11 @@ class Estimator(NetworkListener):
         if earlier.path[-1] in flow.path[:-1]:
             # Open vSwitch credits the old last rule's latest packets to the new rule beside it.
             self.doubt_last_step(earlier)
-        changes.carry_on(self._state, flow, earlier, finals, now)
+        hop, raw = (
+            self._paths.hops_of(np.array([earlier.row])),
+            np.frombuffer(finals).reshape(-1, 2),
+        )
+        changes.carry_on(self._state, flow, earlier, self._counters.finals(hop, raw.T), now)
         self.version += 1
 
     def set_delays(self, links: Sequence[Link]) -> None:

@@ -1,6 +1,7 @@
 """Each figure's stated error, and the events after which a figure was once wrong."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -129,6 +130,23 @@ def test_a_rate_holds_on_a_switch_that_ends_busy_rules(idle_timeout):
     assert rates == pytest.approx([10_000] * len(rates), rel=0.1)
     assert not any(world.link_loss().values())
     world.assert_final_totals()
+
+
+@pytest.mark.parametrize("name", ["bytes-only", "packets-only"])
+def test_a_flow_that_is_set_up_afresh_takes_no_missing_counter_for_a_count(name):
+    world = World(line(4), profile=replace(PROFILES[name], ends_busy_rules=True), idle_timeout=5)
+    world.stream(1, 4, 50)
+    ahead = []
+
+    def look():
+        row = world.pair(1, 4)
+        ahead.extend([row["bytes"] - world.bytes[PAIR], row["packets"] - world.packets[PAIR]])
+
+    world.run(20, look)
+    assert world.rows("flows")[0]["id"] > 2
+    assert max(ahead) <= 0
+    world.assert_final_totals()
+    assert world.metric("traffic_bytes_total") == [world.bytes[PAIR]]
 
 
 @pytest.mark.parametrize("seed", range(6))
