@@ -26,6 +26,11 @@ def spans(start: Ints, length: Ints) -> Ints:
     return joined
 
 
+def sum_by(row: Ints, values: np.ndarray, rows: int = 0) -> Floats:
+    """Return the sum of the values that belong to each row."""
+    return np.bincount(row, values, rows).astype(float)
+
+
 def in_rotation(rows: Rows, most: int, turn: int) -> Rows:
     """Return a run of at most so many rows. Successive turns go through them all."""
     runs = max(-(-len(rows) // most), 1)

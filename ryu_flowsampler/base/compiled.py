@@ -15,7 +15,10 @@ from pathlib import Path
 from types import ModuleType
 
 # Each package with its files, of which each imports only from those before it.
-PACKAGES = {"ryu_flowsampler.estimate.model": ("columns", "loss", "rates", "totals")}
+PACKAGES = {
+    "ryu_flowsampler.estimate.model": ("columns", "loss", "rates", "totals"),
+    "ryu_flowsampler.policies.cover": ("cover",),
+}
 INTERPRETED = "the estimator runs interpreted, which keeps up with about 10,000 flows"
 REMEDY = "to compile it, install a C compiler and Python's headers, and install flowsampler again"
 

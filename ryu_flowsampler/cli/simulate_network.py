@@ -9,26 +9,23 @@ import argparse
 import json
 import logging
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.config.devices import parse_switch
+from ryu_flowsampler.config.radios import MEANINGS, RADIOS, Costs
 from ryu_flowsampler.policies import PolicyOptions
 from ryu_flowsampler.policies.registry import POLICY_NAMES, make_policy
 from ryu_flowsampler.simulation import network_inputs
-from ryu_flowsampler.simulation.network import Energy, Scenario, limits, simulate
+from ryu_flowsampler.simulation.battery_limit import battery_limit
+from ryu_flowsampler.simulation.network import limits, simulate
 from ryu_flowsampler.simulation.network_inputs import Network
+from ryu_flowsampler.simulation.scenario import Scenario
 from ryu_flowsampler.simulation.trace import Trace, read_trace
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
-_ENERGY_HELP = {
-    "battery_joules": "the battery of a switch of capacity 1",
-    "idle_milliwatts": "what a switch draws when nothing asks it",
-    "wake_millijoules": "each time that a message wakes it",
-    "request_millijoules": "each request",
-    "entry_millijoules": "each entry that it returns",
-    "byte_microjoules": "each byte of its probes, echoes and rules",
-}
 _RANGES = {
     "epochs": (1, 1_000_000),
     "epoch": (0.05, 3600),
@@ -37,16 +34,24 @@ _RANGES = {
     "idle_timeout": (1, 65535),
     "churn": (0, 1),
     "seed": (0, 2**63 - 1),
-    **dict.fromkeys(_ENERGY_HELP, (0, 1e12)),
+    **dict.fromkeys([*MEANINGS, "traffic"], (0, 1e12)),
     "battery_joules": (0.001, 1e12),
 }
 
 
+class _NoteGiven(argparse.Action):
+    """Tells a cost that was typed from its default, which a preset replaces."""
+
+    def __call__(self, _: object, args: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        setattr(args, self.dest, value)
+        args.given_costs = {**args.given_costs, self.dest: value}
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
-    def add(flag: str, default: object, metavar: str, meaning: str) -> None:
+    def add(flag: str, default: object, metavar: str, meaning: str, action: Any = None) -> None:
         meaning += " (default: %(default)s)"
         parser.add_argument(
-            flag, type=type(default), default=default, metavar=metavar, help=meaning
+            flag, type=type(default), default=default, metavar=metavar, help=meaning, action=action
         )
 
     source = parser.add_mutually_exclusive_group()
@@ -64,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     names = ", ".join(POLICY_NAMES)
     add("--policy", "second-order", "NAME,...", f"all, or any of {names}, package.module:Class")
-    parser.add_argument("--devices", metavar="FILE", help="names, capacities, budgets, accuracies")
+    parser.add_argument("--devices", metavar="FILE", help="names, batteries, budgets and more")
     parser.add_argument(
         "--epochs", type=int, metavar="N", help="epochs to measure (default: 30 to 2,000, by size)"
     )
@@ -85,11 +90,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--threshold", options.threshold, "P", "the p from which heuristic is first-order")
     add("--counter-cap", options.counter_cap, "U", "the counter cap of optimal")
     add("--seed", 0, "N", "the same seed gives the same result")
-    for field in fields(Energy):
-        add(f"--{field.name.replace('_', '-')}", field.default, "X", _ENERGY_HELP[field.name])
+    radios = " or ".join(RADIOS)
+    add("--radio", "example", "NAME", f"the costs that the next six flags leave alone: {radios}")
+    for field in fields(Costs):
+        flag = f"--{field.name.replace('_', '-')}"
+        add(flag, field.default, "X", MEANINGS[field.name], _NoteGiven)
     parser.add_argument(
         "--mains", default="", metavar="SWITCH,...", help="switches with no battery, or gateways"
     )
+    about = "switches at which control messages enter the network, or gateways"
+    parser.add_argument("--in-band", default="", metavar="SWITCH,...", help=about)
+    about = "what each flow sends, for the energy of forwarding (default: 0)"
+    parser.add_argument("--traffic", type=float, default=0, metavar="BYTES_PER_SECOND", help=about)
+    parser.set_defaults(given_costs={})
     parser.add_argument("--plot", metavar="FILE", help="also draw a .png, .svg or .pdf")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -105,16 +118,14 @@ def run(args: argparse.Namespace) -> int:
     options = PolicyOptions(args.draws, args.threshold, args.counter_cap, args.slack)
     policies = {name: make_policy(name, options) for name in _policy_names(args.policy)}
     scenario = _scenario(args)
-    mains = _mains(scenario.network, args.mains)
-    energy = Energy(**{name: getattr(args, name) for name in _ENERGY_HELP})
 
     results = []
     with Console(stderr=True).status("finding the limit") as status:
-        best = limits(scenario, args.slack)
+        best, days = limits(scenario, args.slack), battery_limit(scenario)
         for name, policy in policies.items():
             status.update(Text(f"running {name}"))
             outcome = simulate(scenario, policy)
-            results.append(network_report.summarise(name, scenario, outcome, best, energy, mains))
+            results.append(network_report.summarise(name, scenario, outcome, best, days))
 
     if args.json:
         print(json.dumps(results[0] if len(results) == 1 else {"policies": results}))
@@ -131,7 +142,8 @@ def _check(args: argparse.Namespace) -> None:
         if value is not None and not least <= value <= most:
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} must be from {least:g} to {most:,.0f}, not {value}")
-    for name, allowed in ("preference", ("destination", "ends")), ("slot", ("read", "epoch")):
+    choices = {"preference": ("destination", "ends"), "slot": ("read", "epoch"), "radio": [*RADIOS]}
+    for name, allowed in choices.items():
         if getattr(args, name).lower() not in allowed:
             raise InputError(
                 f"--{name} must be {' or '.join(allowed)}, not {getattr(args, name)!r}"
@@ -175,7 +187,9 @@ def _scenario(args: argparse.Namespace) -> Scenario:
     return Scenario(
         network, _epochs(args, network, trace), args.epoch, args.sigma, args.preference.lower(),
         args.slot.lower(), args.churn, args.seed, args.max_age, args.probe_interval, trace,
-        args.idle_timeout,
+        args.idle_timeout, replace(RADIOS[args.radio.lower()], **args.given_costs),
+        _switches(network, "--mains", args.mains), _switches(network, "--in-band", args.in_band),
+        args.traffic,
     )  # fmt: skip
 
 
@@ -191,15 +205,20 @@ def _epochs(args: argparse.Namespace, network: Network, trace: Trace | None) -> 
     return args.epochs or -(-epochs // period) * period
 
 
-def _mains(network: Network, text: str) -> set[int]:
-    known = {label.casefold(): (switch,) for switch, label in enumerate(network.labels)}
-    groups = {"gateways": network.gateways, **known}
-    mains: set[int] = set()
+def _switches(network: Network, flag: str, text: str) -> frozenset[int]:
+    """Return the switches that a list gives by label, by a name in the devices file or by dpid."""
+    known: dict[object, list[int]] = {"gateways": list(network.gateways)}
+    for switch, label in enumerate(network.labels):
+        for key in (parse_switch(label), (network.device(switch).name or "").casefold()):
+            known.setdefault(key, []).append(switch)
+    known.update({label.casefold(): [switch] for switch, label in enumerate(network.labels)})
+    known.pop(None, None)
+    found: set[int] = set()
     for word in filter(None, map(str.strip, text.split(","))):
-        if not groups.get(word.casefold()):
+        if not (switches := known.get(word.casefold()) or known.get(parse_switch(word))):
             raise InputError(
-                f"--mains takes switches, such as {network.labels[0]}, or gateways if a topology "
+                f"{flag} takes switches, such as {network.labels[0]}, or gateways if a topology "
                 f"has them, not {word!r}"
             )
-        mains.update(groups[word.casefold()])
-    return mains
+        found.update(switches)
+    return frozenset(found)

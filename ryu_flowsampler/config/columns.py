@@ -6,7 +6,7 @@ import difflib
 import logging
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from ryu_flowsampler.base.errors import InputError
@@ -28,6 +28,8 @@ class Columns:
     # Words that leave a title's meaning as it is, and other titles for a column.
     fillers: Collection[str]
     aliases: Mapping[str, str]
+    # Words for a column's unit. A title that has another in brackets is of some other column.
+    units: Mapping[str, Collection[str]] = field(default_factory=dict)
 
     def records(self, text: str) -> tuple[str, dict[int, dict[str, str]]]:
         """Return the separator, and by row the cells that are in our columns and not empty."""
@@ -80,6 +82,11 @@ class Columns:
             for title in titles
         ]
         meant = [self.aliases.get(each, each) for each in meant]
+        for at, cell in enumerate(map(str.lower, cells)):
+            unit = set(re.findall(r"\w+", "".join(re.split(r"[(\[]", cell, maxsplit=1)[1:])))
+            ours = self.units.get(meant[at])
+            if ours and (unit or "%" in cell) and unit.isdisjoint(ours):
+                titles[at] = meant[at] = cell
         # A column that has the plain name wins, and of two that are alike neither is guessed at.
         return [
             column if column in self.names and meant.count(column) == 1 else title

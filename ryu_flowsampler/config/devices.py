@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,17 +18,19 @@ MAX_BYTES = 4_000_000
 
 _COLUMNS = Columns(
     "devices",
-    ("dpid", "name", "capacity", "budget", "accuracy"),
+    ("dpid", "name", "capacity", "budget", "accuracy", "battery"),
     # Another unit of time is not among these.
     ("max", "maximum", "limit", "switch", "device", "read", "reads", "sampling", "relative",
-     "entries", "per", "s", "sec", "second"),
+     "entries", "per", "s", "sec", "second", "joules", "j", "left"),
     dict.fromkeys(("datapath", "datapathid", "dpidid"), "dpid"),
+    {"battery": ("j", "joule", "joules")},
 )  # fmt: skip
 # Least, most, and how to say so. Capacities are squared, hence their modest range.
 _RANGES = {
     "capacity": (1e-9, 1e9, "a number from 1e-9 to 1e9 (budget 0 spares a switch altogether)"),
     "budget": (0.0, 1e9, "a number from 0 to 1e9 entries a second, or empty for no limit"),
     "accuracy": (0.0, 1.0, "a number from 0 to 1"),
+    "battery": (0.0, 1e12, "the joules left, from 0 to 1e12, or mains"),
 }
 
 
@@ -39,6 +42,11 @@ class Device:
     capacity: float = 1.0
     budget: float | None = None  # entries a second
     accuracy: float | None = None
+    battery: float | None = None  # joules left; infinity on mains
+
+    def joules(self, usual: float) -> float:
+        """Return its battery. One that is not given is `usual` times its capacity."""
+        return usual * self.capacity if self.battery is None else self.battery
 
 
 class DeviceFile(WatchedFile[int, Device]):
@@ -106,8 +114,12 @@ def _device(cells: dict[str, str], numbers: Numbers) -> tuple[int, Device]:
     name = name_in(cells, "name")
     values = {}
     for column, (least, most, allowed) in _RANGES.items():
-        if column in cells:
-            value = numbers.parse(cells[column])
+        if column == "battery" and cells.get(column, "").lower() == "mains":
+            values[column] = math.inf
+        elif column in cells:
+            # A battery's percentage would pass for a fraction of a joule.
+            is_share = column == "battery" and "%" in cells[column]
+            value = None if is_share else numbers.parse(cells[column])
             if value is None or not least <= value <= most:
                 raise InputError(f"{column} must be {allowed}, not {cells[column][:40]!r}")
             values[column] = value

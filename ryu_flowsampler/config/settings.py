@@ -8,13 +8,14 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.base.text import read_text
+from ryu_flowsampler.config.radios import MEANINGS, RADIOS, Costs
 
 SECTION = "flowsampler"
 PREFIX = "FLOWSAMPLER_"
@@ -87,9 +88,21 @@ def _host_names(text: str) -> tuple[str, ...]:
     return names
 
 
+def _switches(text: str) -> tuple[str, ...]:
+    names = tuple(filter(None, map(str.strip, re.split("[,;]", text))))
+    if not all(name.isprintable() and len(name) <= 200 for name in names):
+        raise ValueError("switches' dpids or names, with commas between them")
+    return names
+
+
 def _setting(default: Any, parse: Parser, about: str, *, secret: bool = False) -> Any:
     metadata = {"parse": parse, "about": about, "secret": secret}
     return field(default=default, metadata=metadata, repr=not secret)
+
+
+def _cost(name: str) -> Any:
+    """A cost that is not set is the `radio`'s."""
+    return _setting(None, _number(0, 10**12, above=name == "battery_joules"), MEANINGS[name])
 
 
 _count = _number(1, 10_000_000, whole=True)
@@ -116,7 +129,7 @@ class Settings:
     threshold: float = _setting(0.3, _number(0, 1), "the threshold on p of heuristic")
     counter_cap: int = _setting(10, _number(1, 1000, whole=True), "the counter cap of optimal")
     slack: float = _setting(0.1, _number(0, 100), "load that balanced may trade for accuracy")
-    devices: str | None = _setting(None, str, "CSV of names, capacities, budgets and accuracies")
+    devices: str | None = _setting(None, str, "CSV of switches' names, batteries and limits")
     hosts: str | None = _setting(None, str, "CSV of hosts' addresses, names and groups")
     history: str | None = _setting(None, str, "SQLite file for the history, made if missing")
     history_size: int = _setting(
@@ -156,6 +169,16 @@ class Settings:
     max_counting_rules: int = _setting(10_000, _count, "most counting rules on a switch")
     max_series: int = _setting(5000, _count, "most pairs in the metrics")
     max_packet_ins: int = _setting(1000, _count, "most packet-ins a second from one port")
+    in_band: tuple[str, ...] = _setting(
+        (), _switches, "the switches at which control messages enter the network"
+    )
+    radio: str = _setting("example", _choice(*RADIOS), f"energy costs: {' or '.join(RADIOS)}")
+    battery_joules: float | None = _cost("battery_joules")
+    idle_milliwatts: float | None = _cost("idle_milliwatts")
+    wake_millijoules: float | None = _cost("wake_millijoules")
+    request_millijoules: float | None = _cost("request_millijoules")
+    entry_millijoules: float | None = _cost("entry_millijoules")
+    byte_microjoules: float | None = _cost("byte_microjoules")
 
     @property
     def window(self) -> float:
@@ -166,6 +189,12 @@ class Settings:
     def longest_interval(self) -> float:
         """The `max_age` in force."""
         return self.max_age or self.epoch
+
+    @property
+    def costs(self) -> Costs:
+        """The energy costs in force."""
+        given = {name: getattr(self, name) for name in MEANINGS}
+        return replace(RADIOS[self.radio], **{k: v for k, v in given.items() if v is not None})
 
 
 FIELDS = {each.name: each for each in fields(Settings)}

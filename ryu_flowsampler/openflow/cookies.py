@@ -18,6 +18,8 @@ from ryu_flowsampler.base.arrays import Flags, Ints
 from ryu_flowsampler.openflow import wire
 
 BANK_SLOTS, BANKS = 40, 64
+# On a table of so many rules, those that are picked again and again share one cookie.
+LARGE_TABLE = 120
 _NUMBERED_BANK = BANKS - 1
 BANKED_SLOTS = BANK_SLOTS * _NUMBERED_BANK
 _PREFIX = wire.FLOW_COOKIE | 1 << 46

@@ -59,6 +59,8 @@ class Policy:
     plans_jointly = False
     #: It reads a flow at the same switch epoch after epoch, so those rules can share a cookie.
     keeps_picks = False
+    #: It spares batteries, so probes, echoes, audits and the pace of reads must do so too.
+    spares_batteries = False
     #: It looks small counters up in tables, and ranks by its `ranking_policy` beyond them.
     has_state_tables = False
 

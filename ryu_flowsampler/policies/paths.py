@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ryu_flowsampler.base.arrays import Floats, Ints, spans
+from ryu_flowsampler.base.arrays import Floats, Ints, spans, sum_by
+from ryu_flowsampler.energy.model import Batteries
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,15 @@ class Paths:
         """How many flows can be read at each switch."""
         return np.pad(self._crossing, (0, switches - len(self._crossing)))
 
+    @cached_property
+    def _rules(self) -> Floats:
+        flows = np.bincount(self.of_flow, minlength=len(self.length))
+        return sum_by(self.switch, np.repeat(flows, self.length))
+
+    def rules(self, switches: int) -> Floats:
+        """The same as `crossing`, with each flow counted once whatever its frequency."""
+        return np.pad(self._rules, (0, switches - len(self._rules)))
+
     def hops(self, path: Ints) -> Ints:
         """The hops of these paths, end to end."""
         return spans(self.start[path], self.length[path])
@@ -54,3 +64,5 @@ class JointEpoch(NamedTuple):
     capacity: Floats  # by switch
     budget: Floats  # by switch: mean entries an epoch
     room: Ints  # by switch: entries in this epoch
+    serial: int  # the epochs before this one
+    batteries: Batteries

@@ -21,6 +21,7 @@ _BUILT_IN = {
     "last-hop": "independent:LastHop",
     "poll-all": "independent:PollAll",
     "balanced": "balanced:Balanced",
+    "lifetime": "lifetime:Lifetime",
 }
 POLICY_NAMES = tuple(_BUILT_IN)
 

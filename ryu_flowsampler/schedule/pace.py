@@ -22,6 +22,8 @@ from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
 
 # T = sqrt(WORTH / r): a second for 20 kB/s, and 30 s for a sensor's 22 B/s.
 WORTH = 20_000.0
+# Where batteries are spared, a flow must be ten times as fast for the same interval.
+SPARING_WORTH = 10 * WORTH
 # A flow's usual rate is a mean that forgets over about this many seconds.
 MEMORY_SECONDS = 120.0
 # It starts as if it had been silent for so many, so that a packet or two do not make a high rate.
@@ -58,8 +60,9 @@ class Pace(Table):
     burst: Floats = column(0.0)
     was_fast: Flags = column(False)
 
-    def __init__(self, epoch: float, max_age: float) -> None:
+    def __init__(self, epoch: float, max_age: float, sparing: bool = False) -> None:
         super().__init__()
+        self._worth = SPARING_WORTH if sparing else WORTH
         self._epoch, self.period = epoch, max(int(max_age / epoch + 1e-9), 1)
         self._top = (self.period - 1).bit_length()
         self._latest, self._weighed = -1, False
@@ -156,7 +159,7 @@ class Pace(Table):
         return self.usual_bytes[flow] / self.usual_seconds[flow]
 
     def _best_level(self, rate: Floats) -> Floats:
-        reads = self.period * self._epoch * np.sqrt(rate / WORTH)
+        reads = self.period * self._epoch * np.sqrt(rate / self._worth)
         return np.log2(np.maximum(reads, 0.25))
 
     def _least_level(self, number: int) -> int:

@@ -15,10 +15,12 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Flags, Floats, Ints, spans
 from ryu_flowsampler.base.errors import InputError
+from ryu_flowsampler.config.radios import Costs
+from ryu_flowsampler.energy.model import Batteries, out_of_band
 from ryu_flowsampler.policies.base import IndexPolicy, Policy
 from ryu_flowsampler.policies.optimal import Optimal
 from ryu_flowsampler.policies.paths import JointEpoch, Paths
-from ryu_flowsampler.schedule.budgets import DEFERRED, Budgets, admit, take_turns
+from ryu_flowsampler.schedule.budgets import DEFERRED, UNLIMITED, Budgets, admit, take_turns
 from ryu_flowsampler.schedule.counters import Counters
 from ryu_flowsampler.schedule.index_tables import IndexTables
 from ryu_flowsampler.schedule.index_turns import LEAST_TOGETHER, IndexTurns, OptimalTurns
@@ -61,6 +63,8 @@ class Scheduler:
         self._frequency: Floats = np.zeros(0)
         #: Switches that have nothing new in this epoch. Flows wait for them as for a budget.
         self.closed: Ints = np.zeros(0, np.int64)
+        #: What the switches have left and what else drains them. If unset, all are alike.
+        self.batteries: Batteries | None = None
         self._epochs = 0
         self._served_in = np.zeros(0, dtype=np.int64)  # by flow: its last read's or first epoch
 
@@ -170,6 +174,20 @@ class Scheduler:
         accuracy = float(paths.phi.take(hop).mean()) if len(hop) else math.nan
         return Plan(flow.take(turn), layout.position.take(hop), switch, accuracy, cost, deferred)
 
+    def rehearse(self, policy: Policy, flows: Ints) -> Ints:
+        """Return where a joint policy would have read these flows in the latest epoch."""
+        layout = self._layout()
+        due = np.flatnonzero(np.isin(layout.flow, flows))
+        room = np.ceil(np.minimum(self._budgets.rates(len(self._capacity)), UNLIMITED)).astype(int)
+        # A generator of its own leaves the real policy's picks as they would have been.
+        rng = np.random.default_rng(self._epochs)
+        joint = self._joint(layout, rng.permutation(due), room)
+        return layout.paths.switch.take(policy.plan_epoch(joint, rng))
+
+    def rules(self) -> Floats:
+        """Return how many flows can be read at each switch."""
+        return self._layout().paths.rules(len(self._capacity))
+
     def afford(self, switch: int, entries: int) -> bool:
         """Charge a read outside the policy, if what this epoch's plan has left covers it."""
         covered = self._budgets.covers(switch, entries)
@@ -244,15 +262,12 @@ class Scheduler:
         """Return the hop to read in each turn, or DEFERRED."""
         policy, paths, switches = self._policy, layout.paths, len(room)
         path = paths.of_flow.take(order)
-        capacity = np.array(self._capacity)
-        capacity = np.nan_to_num(capacity / np.nanmax(capacity), nan=1.0)
         if policy.plans_jointly:
-            budget = self._budgets.rates(switches)
-            joint = JointEpoch(paths, layout.flow, order, capacity, budget, room)
-            return admit(paths, path, policy.plan_epoch(joint, self._rng), room)
+            hop = policy.plan_epoch(self._joint(layout, order, room), self._rng)
+            return admit(paths, path, hop, room)
 
         p = self._counters.p(paths.crossing(switches)) if policy.uses_p else np.zeros(switches)
-        phi, n = self._weighted(paths, capacity), self._counters.n()
+        phi, n = self._weighted(paths, self._relative_capacity()), self._counters.n()
         epoch = Epoch(paths, path, layout.group.take(order), phi, n, p, room)
         if not (policy.uses_counters and self._slot_is_read):
             return admit(paths, path, pick_together(policy, epoch, self._rng), room)
@@ -261,6 +276,21 @@ class Scheduler:
         if policy.has_state_tables:
             return OptimalTurns(cast(Optimal, policy), self._tables, epoch).pick()
         return IndexTurns(self._tables, epoch).pick()
+
+    def _joint(self, layout: Layout, due: Ints, room: Ints) -> JointEpoch:
+        capacity, batteries = self._relative_capacity(), self.batteries
+        if batteries is None:
+            model = out_of_band(Costs(), len(room))
+            idle = model.unmonitored(np.zeros(len(room)))
+            batteries = Batteries(model, model.costs.battery_joules * capacity, idle, 1.0)
+        budget = self._budgets.rates(len(room))
+        return JointEpoch(
+            layout.paths, layout.flow, due, capacity, budget, room, self._epochs, batteries
+        )
+
+    def _relative_capacity(self) -> Floats:
+        capacity = np.array(self._capacity)
+        return np.nan_to_num(capacity / np.nanmax(capacity), nan=1.0)
 
     def _weighted(self, paths: Paths, capacity: Floats) -> Floats:
         if not self._capacity_power or capacity.min() == 1:

@@ -3,71 +3,27 @@
 from __future__ import annotations
 
 import math
-import random
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
+from ryu_flowsampler.energy import model as energy
 from ryu_flowsampler.model.account import WAKE_SECONDS
-from ryu_flowsampler.policies.accuracy import path_accuracy
+from ryu_flowsampler.monitor import control_model
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.schedule.pace import Pace
 from ryu_flowsampler.schedule.path_table import PathTable
 from ryu_flowsampler.schedule.scheduler import Plan, Scheduler
-from ryu_flowsampler.simulation import control_model
-from ryu_flowsampler.simulation.network_inputs import Network, Route
+from ryu_flowsampler.simulation.network_inputs import Route
 from ryu_flowsampler.simulation.network_limits import Limits, find_limits
-from ryu_flowsampler.simulation.trace import Replay, Trace
+from ryu_flowsampler.simulation.scenario import WARM_UP, Scenario
+from ryu_flowsampler.simulation.trace import Replay
 
-#: Epochs run before any is measured, for the counters and prices to settle.
-WARM_UP = 20
 # Under churn, the limits are a mean over up to this many epochs, fewer in a large network.
 _LIMIT_SAMPLES = 40
 _LIMIT_SAMPLE_HOPS = 100_000
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """All that is the same for each of the policies compared."""
-
-    network: Network
-    epochs: int
-    epoch_seconds: float = 1.0
-    sigma: float = 0.8
-    preference: str = "destination"
-    slot: str = "read"
-    churn: float = 0.0
-    seed: int = 0
-    max_age: float | None = None
-    probe_interval: float | None = None
-    #: The packets of the network's flows. With none, every flow is always there, and is slow.
-    trace: Trace | None = None
-    idle_timeout: float = 30.0
-
-    def capacities(self) -> Floats:
-        return np.array([self.network.device(s).capacity for s in range(len(self.network.labels))])
-
-    def budgets(self) -> Floats:
-        """In entries an epoch; infinity for none."""
-        budgets = (self.network.device(s).budget for s in range(len(self.network.labels)))
-        return np.array([math.inf if b is None else b * self.epoch_seconds for b in budgets])
-
-    def accuracy(self, route: Route) -> list[float]:
-        given = None
-        if self.network.devices:
-            own = (self.network.device(switch).accuracy for switch in route)
-            given = [math.nan if phi is None else phi for phi in own]
-        return path_accuracy(self.preference, self.sigma, len(route), given=given)
-
-    def arrivals(self) -> Iterator[tuple[int, list[tuple[int, Route]]]]:
-        """Yield each epoch, negative while warming up, and the flows that start just before it."""
-        flows, rng = self.network.flows, random.Random(f"churn {self.seed}")
-        yield -WARM_UP, list(enumerate(flows))
-        for epoch in range(1 - WARM_UP, self.epochs):
-            ended = rng.sample(range(len(flows)), int(self.churn * len(flows) + rng.random()))
-            yield epoch, [(flow, self.network.new_flow(rng)) for flow in ended]
 
 
 @dataclass(frozen=True)
@@ -86,30 +42,8 @@ class Outcome:
     other_bytes: Floats
     other_wakes: Floats
     lag: float  # mean seconds from a byte's arrival to its reading; nan with no trace
-
-
-@dataclass(frozen=True)
-class Energy:
-    """What monitoring costs a device. The defaults are an example: a 60 mW radio at 250 kbit/s."""
-
-    battery_joules: float = 20_000.0  # at capacity 1
-    idle_milliwatts: float = 0.1
-    wake_millijoules: float = 0.6  # 10 ms of radio
-    request_millijoules: float = 0.17  # 88 bytes: the request, and its reply's header
-    entry_millijoules: float = 0.2  # 104 bytes
-    byte_microjoules: float = 1.92  # of every other message
-
-    def days(self, scenario: Scenario, outcome: Outcome) -> Floats:
-        """Return how long each switch's battery lasts, if its size goes with its capacity."""
-        millijoules = (
-            self.wake_millijoules * (outcome.wakes + outcome.other_wakes)
-            + self.byte_microjoules / 1000 * outcome.other_bytes
-            + self.request_millijoules * outcome.requests
-            + self.entry_millijoules * outcome.entries
-        )
-        watts = (self.idle_milliwatts + millijoules / scenario.epoch_seconds) / 1000
-        with np.errstate(divide="ignore"):
-            return self.battery_joules * scenario.capacities() / watts / 86_400
+    milliwatts: Floats
+    relayed_bytes: Floats
 
 
 class _Run:
@@ -120,7 +54,11 @@ class _Run:
         self.scheduler = Scheduler(policy, slot=scenario.slot, seed=scenario.seed)
         for switch, (capacity, budget) in enumerate(zip(scenario.capacities(), scenario.budgets())):
             self.scheduler.set_switch(switch, capacity=capacity, budget=budget)
-        pace = Pace(scenario.epoch_seconds, scenario.max_age or scenario.epoch_seconds)
+        seconds, model = scenario.epoch_seconds, scenario.model
+        self.upkeep = scenario.upkeep(policy.spares_batteries)
+        drain = scenario.unmonitored + model.control(self.upkeep.messages())
+        self.scheduler.batteries = energy.Batteries(model, scenario.joules, drain, seconds)
+        pace = Pace(seconds, scenario.max_age or seconds, policy.spares_batteries)
         self._pace = pace if pace.period > 1 and not policy.reads_every_hop else None
         self.replay = Replay(scenario.trace, scenario.idle_timeout) if scenario.trace else None
         self._routes: dict[int, Route] = {}
@@ -179,15 +117,15 @@ class _Run:
 def simulate(scenario: Scenario, policy: Policy) -> Outcome:
     run, switches = _Run(scenario, policy), len(scenario.network.labels)
     entries, wakes, burst = np.zeros((3, switches), dtype=np.int64)
-    requests, costs = np.zeros(switches), []
+    model, reads, costs = scenario.model, np.zeros((len(energy.Messages._fields), switches)), []
     accuracy = deferred = unreadable = 0.0
     for plan in run.plans():
         load = np.bincount(plan.switch, minlength=switches)
         entries += load
         wakes += load > 0
         # poll-all asks each switch once, for its whole table.
-        grouped = control_model.requests(load, run.rules, policy.keeps_picks)
-        requests += load > 0 if policy.reads_every_hop else grouped
+        grouped = energy.requests(load, run.rules, policy.keeps_picks)
+        reads += model.reads(load, (load > 0).astype(float) if policy.reads_every_hop else grouped)
         np.maximum(burst, load, out=burst)
         accuracy += plan.accuracy * len(plan.switch) if len(plan.switch) else 0
         costs.append(plan.cost)
@@ -195,23 +133,34 @@ def simulate(scenario: Scenario, policy: Policy) -> Outcome:
         unreadable += len(run.scheduler.unreadable())
 
     epochs, seconds = scenario.epochs, scenario.epoch_seconds
-    upkeep, rounds = control_model.upkeep(scenario.network.link_counts(), scenario.probe_interval)
+    read, upkeep = energy.Messages(*reads / epochs), run.upkeep.messages()
+    changes = (run.added + run.removed) / epochs
     rule_bytes = control_model.RULE_ADDED * run.added + control_model.RULE_REMOVED * run.removed
     # A round of probes waits for an epoch if one is near, and may find the switch awake.
-    probe_wakes = rounds * seconds - min(rounds * seconds, 1) * wakes / epochs
-    rule_wakes = np.minimum((run.added + run.removed) / epochs, seconds / WAKE_SECONDS)
+    probe_wakes = upkeep.wakes * seconds - np.minimum(upkeep.wakes * seconds, 1) * read.wakes
+    rule_wakes = np.minimum(changes + model.relays.behind(changes), seconds / WAKE_SECONDS)
+    other_bytes = upkeep.other_bytes * seconds + rule_bytes / epochs
+    # Each message about a rule is a segment, and is acknowledged.
+    rules_on_wire = rule_bytes / epochs + 2 * energy.HEADER_BYTES * changes
+    total = read._replace(
+        wakes=read.wakes + probe_wakes + rule_wakes,
+        other_bytes=other_bytes,
+        wire_bytes=read.wire_bytes + upkeep.wire_bytes * seconds + rules_on_wire,
+    )
     return Outcome(
         entries / epochs,
-        requests / epochs,
+        read.requests,
         wakes / epochs,
         burst,
         accuracy / int(entries.sum()) if entries.any() else math.nan,
         float(np.nanmean(costs)),
         deferred / epochs,
         unreadable / epochs,
-        upkeep * seconds + rule_bytes / epochs,
+        other_bytes,
         probe_wakes + rule_wakes,
         run.replay.lag() if run.replay else math.nan,
+        scenario.unmonitored + model.control(total) / seconds,
+        model.relayed(total),
     )
 
 

@@ -46,14 +46,23 @@ class Network:
     #: Its links, if there are more than its flows cross, and the path between any two switches.
     links: list[tuple[int, int]] = field(default_factory=list)
     route: Callable[[int, int], Route | None] = lambda source, destination: None
+    #: The share of frames that a link loses, by its two ends, where that is not 0.
+    loss: dict[frozenset[int], float] = field(default_factory=dict)
 
     def device(self, switch: int) -> Device:
         return self.devices.get(switch) or Device()
 
-    def link_counts(self) -> Ints:
+    def all_links(self) -> set[tuple[int, int]]:
         crossed = (pair for path in set(self.flows) for pair in zip(path, path[1:]))
-        ends = [end for link in set(map(frozenset, self.links or crossed)) for end in link]
-        return np.bincount(np.array(ends, int), minlength=len(self.labels))
+        return {(min(ends), max(ends)) for ends in self.links or crossed}
+
+    def link_counts(self) -> Ints:
+        ends = np.array(list(self.all_links()), int)
+        return np.bincount(ends.ravel(), minlength=len(self.labels))
+
+    def ranks(self) -> list[int]:
+        """Return each switch's dpid, if its label spells one, and else its place."""
+        return [parse_switch(label) or place for place, label in enumerate(self.labels)]
 
 
 def from_paths(path: str | Path) -> Network:
@@ -127,7 +136,12 @@ def from_graph(graph: nx.Graph, flows: int | None, seed: int) -> Network:
         _check_size(count, len(nodes), hops)
     gateways = tuple(number[node] for node in graph.graph["gateways"])
     labels, links = [f"s{node}" for node in nodes], [(number[a], number[b]) for a, b in graph.edges]
-    return Network(graph.graph["name"], labels, routes, new_flow, gateways, {}, links, route)
+    loss = {
+        frozenset((number[a], number[b])): share
+        for a, b, share in graph.edges(data="loss")
+        if share
+    }
+    return Network(graph.graph["name"], labels, routes, new_flow, gateways, {}, links, route, loss)
 
 
 def with_trace(network: Network | None, pairs: list[tuple[str, str]], title: str) -> Network:

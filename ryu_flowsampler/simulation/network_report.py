@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -14,8 +14,10 @@ from rich.text import Text
 
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
-from ryu_flowsampler.simulation.network import Energy, Outcome, Scenario
+from ryu_flowsampler.energy import model as energy
+from ryu_flowsampler.simulation.network import Outcome
 from ryu_flowsampler.simulation.network_limits import Limits
+from ryu_flowsampler.simulation.scenario import Scenario
 
 Result = dict[str, Any]
 
@@ -27,14 +29,13 @@ def summarise(
     scenario: Scenario,
     outcome: Outcome,
     limits: Limits,
-    energy: Energy,
-    mains: Collection[int],
+    battery_limit: float | None,
 ) -> Result:
     network = scenario.network
-    days = energy.days(scenario, outcome)
-    days[list(mains)] = math.inf
+    days = energy.days(scenario.joules, outcome.milliwatts)
     first_flat = int(days.argmin())
     goes_flat = math.isfinite(days[first_flat])
+    unmonitored = energy.days(scenario.joules, scenario.unmonitored).min()
 
     def by_switch(values: np.ndarray) -> dict[str, float]:
         return dict(zip(network.labels, values.tolist()))
@@ -59,7 +60,12 @@ def summarise(
         "lag_seconds": None if math.isnan(outcome.lag) else outcome.lag,
         "battery_days": float(days[first_flat]) if goes_flat else None,
         "first_flat": network.labels[first_flat] if goes_flat else None,
-        "energy": asdict(energy),
+        "battery_days_unmonitored": _finite(unmonitored),
+        "battery_days_limit": _finite(battery_limit),
+        "energy": asdict(scenario.costs),
+        "milliwatts": by_switch(outcome.milliwatts),
+        "days_left": dict(zip(network.labels, map(_finite, days))),
+        "relayed_bytes": by_switch(outcome.relayed_bytes),
         "reads": by_switch(outcome.entries),
         "requests": by_switch(outcome.requests),
         "wakes": by_switch(outcome.wakes),
@@ -71,6 +77,10 @@ def summarise(
     }
 
 
+def _finite(days: float | None) -> float | None:
+    return float(days) if days is not None and math.isfinite(days) else None
+
+
 def describe(results: list[Result]) -> Iterator[RenderableType]:
     first = results[0]
     heading = (
@@ -80,6 +90,11 @@ def describe(results: list[Result]) -> Iterator[RenderableType]:
     )
     if first["best_accuracy"] is not None:
         heading += f"\nBest accuracy within the slack above that: {first['best_accuracy']:.3f}"
+    if first["battery_days_unmonitored"] is not None:
+        heading += "\nDays until the first battery is flat, by the model: "
+        heading += f"{_figure(first['battery_days_unmonitored'])} with no monitor"
+        if first["battery_days_limit"] is not None:
+            heading += f", and at most {_figure(first['battery_days_limit'])} with one"
     yield Text("\n".join(map(printable, heading.split("\n"))) + "\n")
     yield _policies(results)
     if len(results) == 1:

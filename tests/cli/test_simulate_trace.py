@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ryu_flowsampler.cli.main import main
-from ryu_flowsampler.simulation import control_model
+from ryu_flowsampler.energy.relays import Relays
+from ryu_flowsampler.monitor import control_model
 from tests.support.model_network import ring
 from tests.support.tap import TappedWorld
 
@@ -85,6 +86,7 @@ def test_the_battery_estimates_upkeep_is_what_the_controller_sends(probe_interva
     world.run(10 if probe_interval else 330)
     since = world.now
     world.run(seconds)
-    (each,), rounds = control_model.upkeep(np.array([2]), probe_interval)
+    links = np.array([2])
+    (each,), _, (rounds,) = control_model.upkeep(links, links, Relays(1), probe_interval, False)
     assert sum(world.wire.sizes(since)) == pytest.approx(4 * each * seconds, rel=0.05)
     assert len({time // 0.5 for time in world.wire.times(1, since)}) == rounds * seconds

@@ -11,14 +11,13 @@ from pathlib import Path
 import pytest
 
 from mininet_topos.waiting import wait_for
-from ryu_flowsampler.base import compiled
 from ryu_flowsampler.estimate import state
 from tests.support.chaos import Chaos, random_event, random_streams
 from tests.support.model_network import grid, line
 from tests.support.scripted import RUN, Controller, TcpNetwork
 from tests.support.world import World
 
-PROJECT, (MODEL,) = Path(__file__).parents[2], compiled.PACKAGES
+PROJECT, MODEL = Path(__file__).parents[2], "ryu_flowsampler.estimate.model"
 
 
 def figures(seed):

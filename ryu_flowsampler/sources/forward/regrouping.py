@@ -18,7 +18,6 @@ from ryu_flowsampler.openflow import cookies
 from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.route import Route
 
-LARGE_TABLE = 120
 # A flow-mod costs as much as many reads. So a rule joins the shared cookie only after so many
 # epochs of picks in a row, and leaves it after so many without.
 JOIN_EPOCHS, LEAVE_EPOCHS = 8, 3
@@ -90,7 +89,7 @@ class Regrouping:
             self._change(row, now, shared=False)
 
         steady = hop[(streak > JOIN_EPOCHS) & ~is_shared.take(hop)]
-        large = free & (rules >= LARGE_TABLE)
+        large = free & (rules >= cookies.LARGE_TABLE)
         joining = steady[(hops.digest[steady] != 0) & large[hops.switch[steady]]]
         for row in joining[: self._most].tolist():
             self._change(row, now, shared=True)
