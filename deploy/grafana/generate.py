@@ -93,6 +93,36 @@ def sampling_load() -> dict[str, list]:
                 },
             ).max(1),
         ],
+        "Batteries, by the energy model": [
+            graph(
+                "Days left",
+                f"At the present drain, for the {TOP} batteries that will be flat first.",
+                "suffix: days",
+                {
+                    "{{name}}": top_switches(
+                        f"{gauge('switch_battery_left_seconds')} / 86400", "bottomk"
+                    )
+                },
+            ).no_value("No switch has been given a battery"),
+            graph(
+                "Drain",
+                f"Idling, forwarding and control messages, for the {TOP} highest.",
+                "watt",
+                {"{{name}}": top_switches(gauge("switch_power_watts"))},
+            ),
+            graph(
+                "Monitoring's share of the drain",
+                f"Its own and relayed control messages, for the {TOP} highest.",
+                "percentunit",
+                {"{{name}}": top_switches(gauge("switch_monitoring_power_ratio"))},
+            ).max(1),
+            graph(
+                "Relayed control bytes",
+                f"Other switches' connections with their IP headers, for the {TOP} highest.",
+                "Bps",
+                {"{{name}}": top_switches(rate("switch_relayed_bytes_total"))},
+            ).no_value("No switch relays: in_band is not set"),
+        ],
         "Policy": [
             graph(
                 "Counters",

@@ -25,8 +25,8 @@ def rate(name: str, *matchers: str) -> str:
     return f"rate({gauge(name, *matchers)}[$__rate_interval])"
 
 
-def top_switches(expr: str) -> str:
-    return f"topk({TOP}, sum by (dpid) ({expr})) * on (dpid) group_left (name) {NAMES}"
+def top_switches(expr: str, which: str = "topk") -> str:
+    return f"{which}({TOP}, sum by (dpid) ({expr})) * on (dpid) group_left (name) {NAMES}"
 
 
 def with_end_names(pairs: str, known: str) -> str:

@@ -36,14 +36,30 @@ groups:
         annotations:
           summary: "Flows with no switch that may be read: {{ $value }}."
 
-      # A handful of flows cannot be spread evenly, and costs little anyway.
+      # A handful of flows cannot be spread evenly, and costs little anyway. The fairness leaves out
+      # switches on mains, and the policy lifetime is uneven on purpose.
       - alert: FlowsamplerLoadUneven
-        expr: flowsampler_load_fairness_ratio < 0.5 and flowsampler_active_flows >= 10
+        expr: |
+          flowsampler_load_fairness_ratio < 0.5 and flowsampler_active_flows >= 10
+          unless on (job, instance) flowsampler_info{policy="lifetime"}
         for: 15m
         labels:
           severity: info
         annotations:
           summary: A few switches bear most of the load; fairness is {{ $value | humanizePercentage }}.
+
+      # The mean is of the drain, so that neither a burst nor a lull decides.
+      - alert: FlowsamplerBatteryLow
+        expr: |
+          flowsampler_switch_battery_joules / avg_over_time(flowsampler_switch_power_watts[1h])
+            < 14 * 86400
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            By the energy model, the battery of switch {{ $labels.dpid }} will be flat in
+            {{ $value | humanizeDuration }}.
 
       # A full budget does no harm while other switches can take the rest of the reads.
       - alert: FlowsamplerBudgetExhausted

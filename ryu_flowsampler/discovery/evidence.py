@@ -1,7 +1,8 @@
 """What the flows' readings say about links, so that few probes are needed.
 
 A rule whose counter has grown proves that every link before it on the flow's path still works. A
-flow that grows at one switch, and not at a later one, casts doubt on the links between them.
+flow that grows at one switch, and not at a later one, casts doubt on the links between them. Where
+batteries are spared and few probes come by themselves, so does traffic that is overdue on a link.
 """
 
 from __future__ import annotations
@@ -24,6 +25,10 @@ BUSY_PACKETS, BUSY_SECONDS = 4.0, 5.5
 STALE_SECONDS = 10.0
 # Of an epoch's growing flows, and of its others, one for each link is looked at, or else so many.
 LEAST_FLOWS = 500
+# Traffic is overdue after so many of its usual gaps and reads, and no sooner than so many seconds.
+OVERDUE_GAPS, OVERDUE_SECONDS = 2, 64.0
+# If the link then proves to work, it is probed again after so many times its silence so far.
+SILENCE_FACTOR = 8
 
 
 class Evidence(Table):
@@ -34,10 +39,18 @@ class Evidence(Table):
     # Something that was sent over it at this time may not have arrived.
     doubted_at: Floats = column(-math.inf)
     busy_until: Floats = column(-math.inf)
+    # The latest time at which a flow's packet is known to have crossed it, the longest recent gap
+    # between such times, and when its traffic will be overdue.
+    carried_at: Floats = column(-math.inf)
+    usual_gap: Floats = column(0.0)
+    overdue_at: Floats = column(math.inf)
 
-    def __init__(self, flows: FlowTable, estimator: Estimator, max_age: float) -> None:
+    def __init__(
+        self, flows: FlowTable, estimator: Estimator, max_age: float, sparing: bool
+    ) -> None:
         super().__init__()
         self._flows, self._estimator, self._max_age = flows, estimator, max_age
+        self.sparing = sparing
         # The time of each flow's reading that was last looked at, and the estimates' version.
         self._weighed, self._estimates = np.zeros(0), -1
         # Links whose probes are being lost, and beyond which a flow should be read at once.
@@ -47,7 +60,8 @@ class Evidence(Table):
     def link_found(self, index: int, now: float) -> None:
         while self.size <= index:
             self.take()
-        self.proved_at[index], self.doubted_at[index], self.busy_until[index] = now, -np.inf, now
+        self.blank(index)
+        self.proved_at[index] = self.busy_until[index] = now
 
     def update(self, now: float) -> Ints:
         """Take in what has happened since the last call, and return the links to probe now."""
@@ -67,6 +81,9 @@ class Evidence(Table):
             news &= flows.active[: flows.size] & (measured.position[: flows.size] >= 0)
             self._weighed, read = time, np.flatnonzero(news)
             self._weigh_some(read, now)
+        if len(overdue := np.flatnonzero(self.overdue_at < now)):
+            self.doubted_at[overdue] = np.maximum(self.doubted_at[overdue], now - STALE_SECONDS)
+            self.overdue_at[overdue] = now + SILENCE_FACTOR * (now - self.carried_at[overdue])
         wanted = np.where(self.busy_until > now, now - BUSY_SECONDS, -np.inf)
         return np.flatnonzero(self.proved_at < np.maximum(wanted, self.doubted_at))
 
@@ -94,6 +111,8 @@ class Evidence(Table):
         # What a rule counted before the path changed may have come over other links.
         proved = passed > flows.routed_at[row]
         np.maximum.at(self.proved_at, link[proved], passed[proved])
+        if self.sparing:
+            self._expect_traffic(link[proved], passed[proved], next_in)
 
         # This rule has seen a packet since the one that was read saw its last, and long enough
         # ago for that one to have counted it too.
@@ -104,6 +123,15 @@ class Evidence(Table):
         sent = np.where(lost, hops.passed_at[hop], -np.inf)
         latest = np.repeat(np.maximum.reduceat(sent, np.cumsum(length) - length), length)
         np.maximum.at(self.doubted_at, link[before], latest[before])
+
+    def _expect_traffic(self, link: Ints, passed: Floats, next_in: float) -> None:
+        before = self.carried_at.copy()
+        np.maximum.at(self.carried_at, link, passed)
+        link = np.flatnonzero(self.carried_at > before)
+        gap = np.nan_to_num(self.carried_at[link] - before[link], posinf=0)
+        gap = self.usual_gap[link] = np.maximum(gap, 0.75 * self.usual_gap[link])
+        patience = np.maximum(OVERDUE_GAPS * (gap + next_in), OVERDUE_SECONDS)
+        self.overdue_at[link] = self.carried_at[link] + patience
 
 
 def _latest_after(times: Floats, flow: Ints) -> Floats:

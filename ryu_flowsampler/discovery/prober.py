@@ -16,17 +16,17 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.alone import Alone
+from ryu_flowsampler.discovery.backoff import HOST_PORT_ROUNDS, ROUND_SECONDS, SPARING, USUAL
 from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.steps import FAST_STEP
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import probes, wire
 
-ROUND_SECONDS, MOST_ROUNDS = 2.0, 32
-# A host's port is probed so many times more rarely. Backing off, that keeps it on the same clock.
-HOST_PORT_ROUNDS, BACKED_OFF_HOST_ROUNDS = 5, 4
-# A switch that talks anyway is sent an echo this rarely, to keep its round trip up to date.
-ROUND_TRIP_ROUNDS, NEAREST_ROUNDS = 160, 4
+# With the preference `nearest`, a switch's round trip is timed once in so many rounds.
+NEAREST_ROUNDS = 4
+# Where batteries are spared, each switch's rounds are so many after another's, to avoid a burst.
+STAGGER_ROUNDS = 2531
 RETRY_SECONDS = 0.25
 # The probes of each retry. A link that loses half its packets loses them all once in 2^40 tries.
 RETRY_BURSTS = (1, 1, 2, 4, 8, 8, 8, 8)
@@ -94,13 +94,16 @@ class Prober(NetworkListener):
         self._echo, self._evidence, self._faults = connections.echo, evidence, faults
         self._through_bridges = through_bridges
         self._backs_off = settings.probe_interval is None
+        self._spares = self._backs_off and evidence.sparing
+        self._backoff = SPARING if self._spares else USUAL
         self._round_seconds = settings.probe_interval or ROUND_SECONDS
         self.states: dict[Port, PortState] = {}
         # Ports whose probe is on its way, and those that are being probed again and again.
         self._awaited: dict[Port, PortState] = {}
         self._urgent: dict[Port, PortState] = {}
         self._alone = Alone(self._send_unless_busy, connections.echo)
-        self._rounds = 0
+        self._rounds = self._misses = 0
+        self._sought_at = -math.inf
         self._round_due = self._retry_due = -math.inf
         network.subscribe(self)
 
@@ -210,29 +213,51 @@ class Prober(NetworkListener):
 
     def _round(self, now: float) -> None:
         self._rounds += 1
-        for_hosts = BACKED_OFF_HOST_ROUNDS if self._backs_off else HOST_PORT_ROUNDS
+        for_hosts = self._backoff.host_rounds if self._backs_off else HOST_PORT_ROUNDS
         for switch in self._network.switches.values():
             due = self._needs_echo(switch, now)
             if not self._alone.takes_echo(switch, due) and due:
                 self._echo(switch, now)
+        if self._spares:
+            self._hasten(now)
         for port, state in self.states.items():
-            if self._rounds % state.interval:
+            if (turn := self._turn(port.switch)) % state.interval:
                 continue
             unclaimed = port.host_heard_at < port.up_since
             may_be_link = state.heard or port.border or unclaimed or state.former_peers
-            if self._rounds % (state.interval * (1 if may_be_link else for_hosts)):
+            if turn % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             put_off = self._alone.takes_probe(port)
-            if put_off and any(link.probe_times.spoilt for link in port.links.values()):
+            times = [link.probe_times for link in port.links.values()]
+            if put_off and any(each.spoilt for each in times):
                 # Backing off would leave minutes between a link's tries at being timed.
                 state.interval = 1
             elif self._backs_off:
                 recently = now - state.interval * ROUND_SECONDS / 2
-                state.interval = min(2 * state.interval, MOST_ROUNDS)
+                # Once a port is known to lead to a host, or to a link that has been timed, there
+                # is nothing more to learn from probes that back off step by step.
+                known = not any(each.wanted for each in times) if times else not may_be_link
+                factor = SPARING.most_rounds if self._spares and known else 2
+                state.interval = min(factor * state.interval, self._backoff.most_rounds)
                 if port.link and self._evidence.proved_at[port.link.index] > recently:
                     continue
             if not put_off:
                 self._send_unless_busy(port, now)
+
+    def _turn(self, switch: Switch) -> int:
+        return self._rounds + STAGGER_ROUNDS * switch.index * self._spares
+
+    def _hasten(self, now: float) -> None:
+        """Probe sooner than batteries would like, where a loop or a missing path depends on it."""
+        misses, usual = self._network.paths.misses, USUAL.most_rounds
+        if seeking := misses != self._misses and now - self._sought_at >= usual * ROUND_SECONDS:
+            self._misses, self._sought_at = misses, now
+        for port, state in self.states.items():
+            unclaimed = port.host_heard_at < port.up_since
+            if seeking and not port.links and (state.former_peers or unclaimed):
+                self._send_unless_busy(port, now)
+            for source in port.overhears.keys() & self.states.keys() if port.overhears else ():
+                self.states[source].interval = min(self.states[source].interval, usual)
 
     def _send_unless_busy(self, port: Port, now: float) -> bool:
         if may := port.switch.responsive and port in self.states and port not in self._urgent:
@@ -242,11 +267,20 @@ class Prober(NetworkListener):
     def _needs_echo(self, switch: Switch, now: float) -> bool:
         if switch.channel is None or not self._backs_off:
             return switch.channel is not None
-        if self._settings.preference == "nearest" and switch.device.budget != 0:
+        nearest = self._settings.preference == "nearest" and switch.device.budget != 0
+        if nearest and not self._spares:
             return self._rounds % NEAREST_ROUNDS == 0
+        if self._turn(switch) % (rounds := self._backoff.echo_rounds):
+            return False
         # Any message is proof of life, and a switch with links passes their probes up to us.
-        silent = now - switch.channel.heard_at > 1.1 * MOST_ROUNDS * ROUND_SECONDS
-        return self._rounds % (MOST_ROUNDS if silent else ROUND_TRIP_ROUNDS) == 0
+        alive_at = switch.channel.heard_at
+        for port in switch.ports.values() if self._spares else ():
+            for link in port.links.values():
+                alive_at = max(
+                    alive_at, *self._evidence.proved_at[[link.index, link.reverse.index]]
+                )
+        silent = now - alive_at > 1.1 * rounds * ROUND_SECONDS
+        return silent or self._turn(switch) % self._backoff.trip_rounds == 0
 
     def _probe_doubted(self, now: float) -> None:
         doubted = self._evidence.update(now).tolist()

@@ -32,7 +32,9 @@ def scrape(snapshots: Snapshots) -> Iterator[Metric]:
     ends = {name: name for name in ("src", "src_port", "dst", "dst_port")}
     about = "A link that works in this direction alone, and so is not used."
     yield _by_fields("link_one_way_info", about, ends, snapshots.one_way(), "")
-    yield from _switches(snapshots.switches(with_rates=False))
+    switches = snapshots.switches(with_rates=False)
+    yield from _switches(switches)
+    yield from _energy(summary, switches)
     yield from _ledger(snapshots.ledger(with_rates=False))
     yield from _sampling(summary)
     if summary["settings"].domain:
@@ -138,6 +140,22 @@ def _switches(switches: list[Row]) -> Iterator[Metric]:
     ]
     yield family("switch_control_bytes_total", "OpenFlow bytes.", ("dpid", "direction"), control)
     yield single("load_fairness_ratio", "Jain's index of load over capacity.", fairness(switches))
+
+
+def _energy(summary: Row, switches: list[Row]) -> Iterator[Metric]:
+    for name, field, unit, about in (
+        ("power_watts", "milliwatts", 1e-3, "Its present drain, by the energy model."),
+        ("monitoring_power_ratio", "monitoring_share", 1, "Control messages' share of that."),
+        ("battery_joules", "battery_joules", 1, "What its battery has left, by the model."),
+        ("battery_left_seconds", "days_left", 86_400, "How long that lasts at its drain."),
+    ):
+        series = [((each["dpid"],), unit * each[field]) for each in switches]
+        yield family(f"switch_{name}", about, ("dpid",), series)
+    relays = [each for each in switches if each["relayed_bytes"]]
+    about = "IP bytes of other switches' control connections that it has carried."
+    yield _by_fields("switch_relayed_bytes_total", about, {"dpid": "dpid"}, relays, "relayed_bytes")
+    about = "1 if the policy lifetime would make the first battery last twice as long."
+    yield single("lifetime_advised", about, summary["advice"] is not None)
 
 
 def _ledger(rows: list[Row]) -> Iterator[Metric]:

@@ -29,6 +29,8 @@ _DECIMALS = {
     "round_trip_seconds": 6,
     "delay_seconds": 6,
     "utilisation": 9,
+    "milliwatts": 5,
+    "monitoring_share": 4,
     "capacity": None,
     "budget": None,
 }
@@ -172,6 +174,8 @@ class Views:
             "history_problem": summary["history_problem"],
             "bad_files": [each for each in ("devices", "hosts") if not summary[f"{each}_ok"]],
             **rounded(measured),
+            "energy": rounded(summary["energy"]),
+            "advice": summary["advice"],
         }
 
 

@@ -58,6 +58,12 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+# A file of this format may lack this table. It is added by the first step that is written, and
+# until then a reader makes an empty one of its own.
+ENERGY_TABLE = """switch_energy (
+    time INTEGER, dpid TEXT, milliwatts REAL, monitoring_share REAL, days_left REAL,
+    relayed_bytes INTEGER NOT NULL, PRIMARY KEY (time, dpid)
+) WITHOUT ROWID"""
 # The oldest SQLite that we run on takes no more in one statement.
 _MOST_VALUES = 999
 
@@ -94,11 +100,17 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
         with closing(_connect(path, uri)) as file:
             if not is_blank(file):
                 _check_format(file, path)
-                yield file
+                yield _with_energy(file)
                 return
         with closing(sqlite3.connect(":memory:")) as empty:
             empty.executescript(SCHEMA)
-            yield empty
+            yield _with_energy(empty)
+
+
+def _with_energy(file: sqlite3.Connection) -> sqlite3.Connection:
+    if not value(file, "SELECT 1 FROM sqlite_master WHERE name = 'switch_energy'"):
+        file.execute(f"CREATE TEMP TABLE {ENERGY_TABLE}")
+    return file
 
 
 def _connect(path: Path, uri: str) -> sqlite3.Connection:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.names import HostRow, Names
 from ryu_flowsampler.history.file import ALL, in_batches, value
-from ryu_flowsampler.history.rollup import DAY, JOINED, LINK_FIGURES
+from ryu_flowsampler.history.rollup import DAY, ENERGY_FIGURES, JOINED, LINK_FIGURES
 from ryu_flowsampler.history.span import Point, Span, points_of
 from ryu_flowsampler.history.step import Event
 
@@ -80,24 +80,36 @@ def traffic(
 
 
 def switch_load(file: sqlite3.Connection, span: Span, dpid: str) -> list[Row]:
-    source = f"switch_load ON switch_load.time = steps.time AND dpid = '{int(dpid, 16):016x}'"
+    found, which = points(file, span), f"dpid = '{int(dpid, 16):016x}'"
+    source = f"switch_load ON switch_load.time = steps.time AND {which}"
     columns = {"requests": "requests", "entries_read": "entries", "control_bytes": "control_bytes"}
-    return _summed(file, points(file, span), source, columns)
+    relaying = f"switch_energy ON switch_energy.time = steps.time AND {which}"
+    parts = zip(
+        _summed(file, found, source, columns),
+        _summed(file, found, relaying, {"relayed_bytes": "relayed_bytes"}),
+        _means(file, found, "switch_energy", which, ENERGY_FIGURES),
+    )
+    return [load | relayed | energy for load, relayed, energy in parts]
 
 
 def link_state(file: sqlite3.Connection, span: Span, link: StoredLink) -> list[Row]:
-    found = points(file, span)
-    query = f"""SELECT * FROM steps CROSS JOIN link_state USING (time)
-        WHERE {_WITHIN} AND link = {link.id}"""
-    columns = f"time, measured_seconds, {', '.join(LINK_FIGURES)}"
+    rows = _means(file, points(file, span), "link_state", f"link = {link.id}", LINK_FIGURES)
+    return [{**row, "utilisation": utilisation(row["bytes_per_second"], link)} for row in rows]
+
+
+def _means(
+    file: sqlite3.Connection, found: list[Point], table: str, which: str, names: tuple[str, ...]
+) -> list[Row]:
+    query = f"SELECT * FROM steps CROSS JOIN {table} USING (time) WHERE {_WITHIN} AND {which}"
+    columns = f"time, measured_seconds, {', '.join(names)}"
     rows = []
     for point, steps in _by_point(found, _rows(file, query, columns, *_bounds(found))):
         row = _head(point)
-        for at, name in enumerate(LINK_FIGURES, 2):
+        for at, name in enumerate(names, 2):
             known = [each for each in steps if each[at] is not None]
             weight = sum(each[1] for each in known)
             row[name] = sum(each[1] * each[at] for each in known) / weight if weight else None
-        rows.append({**row, "utilisation": utilisation(row["bytes_per_second"], link)})
+        rows.append(row)
     return rows
 
 

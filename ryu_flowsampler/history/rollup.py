@@ -27,11 +27,13 @@ FILL = 0.9
 EVENT_SHARE, LIST_SHARE = 0.1, 0.1
 EVENT_BYTES, LIST_BYTES, ROW_BYTES = 200, 100, 30
 LINK_FIGURES = ("loss", "delay_seconds", "bytes_per_second")
+ENERGY_FIGURES = ("milliwatts", "monitoring_share", "days_left")
 _MEAN = "sum({0} * measured_seconds) / sum(measured_seconds * ({0} NOT NULL))"
 # Each table's key, and how its figures over several steps become one.
 JOINED = {
     "traffic": "pair, sum(bytes), sum(packets)",
     "switch_load": "dpid, sum(requests), sum(entries), sum(control_bytes)",
+    "switch_energy": f"dpid, {', '.join(map(_MEAN.format, ENERGY_FIGURES))}, sum(relayed_bytes)",
     "link_state": "link, " + ", ".join(map(_MEAN.format, LINK_FIGURES)),
 }
 

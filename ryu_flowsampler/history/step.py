@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ryu_flowsampler.base.arrays import Floats, Ints
@@ -42,6 +43,16 @@ class SwitchLoad(NamedTuple):
     control_bytes: int
 
 
+class SwitchEnergy(NamedTuple):
+    """The energy model's figures at the end of the step, and the bytes relayed during it."""
+
+    dpid: str
+    milliwatts: float
+    monitoring_share: float
+    days_left: float
+    relayed_bytes: int
+
+
 class LinkState(NamedTuple):
     """One direction of a link, at the end of the step."""
 
@@ -62,8 +73,9 @@ class Step(NamedTuple):
     links: list[LinkState]
     events: list[Event]
     names: Names | None
+    energy: Sequence[SwitchEnergy] = ()
 
     @property
     def rows(self) -> int:
         pairs = sum(len(each.keys) for each in self.traffic.values())
-        return 1 + pairs + len(self.switches) + len(self.links) + len(self.events)
+        return 1 + pairs + sum(map(len, (self.switches, self.energy, self.links, self.events)))

@@ -17,6 +17,7 @@ from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.history import rollup
 from ryu_flowsampler.history.file import (
     ALL,
+    ENERGY_TABLE,
     SCHEMA,
     HistoryError,
     UnusableError,
@@ -115,6 +116,7 @@ class Store:
                 file.executescript(SCHEMA)
             if step is not None:
                 file.execute("BEGIN IMMEDIATE")
+                file.execute(f"CREATE TABLE IF NOT EXISTS {ENERGY_TABLE}")
                 if rollup.make_room(file, step.time, self.most_bytes, step.rows):
                     self._ids.clear()
                 self._add(file, step)
@@ -224,6 +226,15 @@ def _add_switches_and_links(file: sqlite3.Connection, time: int, step: Step) -> 
             control_bytes = control_bytes + excluded.control_bytes""",
         sorted((time, each.dpid, *each[2:]) for each in step.switches),
         5,
+    )
+    in_batches(
+        file,
+        """INSERT INTO switch_energy VALUES {} ON CONFLICT (time, dpid) DO UPDATE
+        SET (milliwatts, monitoring_share, days_left, relayed_bytes) = (
+            excluded.milliwatts, excluded.monitoring_share, excluded.days_left,
+            relayed_bytes + excluded.relayed_bytes)""",
+        sorted((time, *each) for each in step.energy),
+        6,
     )
     in_batches(
         file,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.history import reader
 from ryu_flowsampler.history.reader import Row
+from ryu_flowsampler.history.rollup import ENERGY_FIGURES
 from ryu_flowsampler.history.span import Point, Span, iso_time
 from ryu_flowsampler.history.step import EVENT_KINDS
 
@@ -17,6 +18,7 @@ _TIME = ("time", "utc", "seconds", "measured_seconds")
 COLUMNS = {
     "traffic": (*_TIME, "src", "dst", "vlan", "src_name", "dst_name", "bytes", "packets"),
     "switches": (*_TIME, "dpid", "name", "requests", "entries_read", "control_bytes"),
+    "energy": (*_TIME, "dpid", "name", *ENERGY_FIGURES, "relayed_bytes"),
     "links": (
         *_TIME, "src", "src_port", "dst", "dst_port", "src_name", "dst_name", "loss",
         "delay_seconds", "bytes_per_second", "utilisation",
@@ -83,6 +85,12 @@ class Tables:
         for point in self.points:
             for dpid, *load in reader.all_at(self._file, point, "switch_load"):
                 yield (*_when(point), dpid, self.switch_names.get(dpid), *load)
+
+    def _energy(self) -> Iterator[tuple[object, ...]]:
+        for point in self.points:
+            for dpid, *figures, relayed in reader.all_at(self._file, point, "switch_energy"):
+                shown = (each and float(f"{each:.6g}") for each in figures)
+                yield (*_when(point), dpid, self.switch_names.get(dpid), *shown, relayed)
 
     def _links(self) -> Iterator[tuple[object, ...]]:
         links = {each.id: each for each in reader.links(self._file)}

@@ -21,6 +21,8 @@ class ShortestPaths:
         # By switch index: each link out of it, beside the index of the switch that it leads to.
         self._out: list[list[tuple[int, Link]]] = []
         self._distances: dict[Switch, array[int]] = {}
+        #: The times that a path was wanted and there was none.
+        self.misses = 0
 
     def add(self, link: Link) -> None:
         links = self._out[link.src.switch.index]
@@ -43,6 +45,7 @@ class ShortestPaths:
         source and leaves at the one nearest its target, and ties go the same way in every path.
         """
         links = self._any_path(source, target)
+        self.misses += links is None
         shared = next((link for link in links or () if link.src.shared), None)
         if shared is None:
             return links

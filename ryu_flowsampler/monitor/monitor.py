@@ -25,7 +25,9 @@ from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.load import Histogram, Load
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.steps import Steps
+from ryu_flowsampler.monitor.advice import Advice
 from ryu_flowsampler.monitor.dispatch import Dispatcher
+from ryu_flowsampler.monitor.energy_meter import EnergyMeter
 from ryu_flowsampler.monitor.events import Events
 from ryu_flowsampler.policies.base import Policy
 from ryu_flowsampler.policies.registry import make_policy
@@ -39,6 +41,7 @@ from ryu_flowsampler.rules.mirror import Mirror
 from ryu_flowsampler.sources.announced import Announcement, Announcer
 from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.forward.forwarder import Forwarder
+from ryu_flowsampler.sources.forward.resolutions import Resolutions
 from ryu_flowsampler.sources.observe.observer import Observer
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -80,7 +83,10 @@ class Monitor:
         overcounts = self._overcounts = Overcounts()
         mirror = Mirror(settings.max_rules, faults)
 
-        evidence = self._evidence = Evidence(flows, estimator, settings.longest_interval)
+        meter = self.energy = EnergyMeter(settings, network, flows, estimator, load, now)
+        evidence = self._evidence = Evidence(
+            flows, estimator, settings.longest_interval, policy.spares_batteries
+        )
         discovery = Discovery(
             settings,
             secret,
@@ -91,7 +97,10 @@ class Monitor:
             segments=mode != "observe",
         )
         self._prober = discovery.prober
-        sampler = self.sampler = Sampler(settings, policy, network, flows, estimator, steps)
+        sampler = self.sampler = Sampler(
+            settings, policy, network, flows, estimator, steps, meter.afford_audit
+        )
+        self.advice = Advice(settings, meter, sampler.scheduler)
         sampler.scheduler.fall_back = self._fall_back
         reads = self._reads = Reads(
             epoch, network, requests, flows, load, estimator, sampler, faults
@@ -127,6 +136,8 @@ class Monitor:
             # Some of the forwarder's bytes go on the wire, so it must not get the probes' secret.
             seed = hashlib.sha256(b"driver" + secret).digest()
             self.sources = [Forwarder(settings, seed, network, tracker, poller, overcounts, faults)]
+            if policy.spares_batteries:
+                self.sources.append(Resolutions(network, settings.max_flows))
         self.dispatcher = Dispatcher(
             settings, network.hosts, self.connections, requests, discovery, reads, overcounts,
             self.sources, faults, observes=mode == "observe", shared=shared,
@@ -186,10 +197,14 @@ class Monitor:
         self.estimator.judge_links()
         self.load.mark_epoch(now)
         number = round((self.epoch_due - self.started_at) / self.settings.epoch) - 1
+        self.energy.tick(now, for_epoch=True)
+        self.sampler.scheduler.batteries = self.energy.batteries()
         planned, audits = self._poller.pick(number, now)
         for source in self.sources:
             source.picked(planned, now)
         self._poller.send(planned, audits, now)
+        if self.sampler.plan is not None:
+            self.advice.planned(self.policy, self.sampler.plan, now)
 
     def _fall_back(self, error: Exception) -> Policy:
         """A policy that fails must not take forwarding down with it."""
@@ -218,6 +233,7 @@ class Monitor:
         self.connections.expire(now)
         self.network.sweep(now)
         self.ledger.mark(now)
+        self.energy.tick(now, for_epoch=False)
         self.events.sweep(now)
         # Bursts at another controller's switches wait for the next dump.
         self._overcounts.expire(now - 5 - 2 * settings.dump_interval * (self.mode == "observe"))

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from ryu_flowsampler.base.arrays import FLOWS_A_PIECE
 from ryu_flowsampler.base.names import Names
 from ryu_flowsampler.estimate.arrivals import Arrivals
-from ryu_flowsampler.history.step import STEP, LinkState, Step, SwitchLoad, Traffic
+from ryu_flowsampler.history.step import STEP, LinkState, Step, SwitchEnergy, SwitchLoad, Traffic
 from ryu_flowsampler.model.account import BYTES, RECEIVED, SENT
 from ryu_flowsampler.model.switches import Switch
+from ryu_flowsampler.monitor import energy_rows
 from ryu_flowsampler.monitor.monitor import Monitor
 from ryu_flowsampler.monitor.snapshot import Row, Snapshots
 
@@ -27,6 +28,7 @@ class Recorder:
         self._monitor, self._snapshots, self._put = monitor, snapshots, put
         self._arrivals = Arrivals(monitor.matrix, monitor.flows, now)
         self._loads: dict[Switch, tuple[int, int, int]] = {}
+        self._relayed: dict[Switch, int] = {}
         self._events = self._version = self._names_version = 0
         self._noted_at = now
         self._begin(now)
@@ -63,7 +65,19 @@ class Recorder:
         links = [_link_state(each) for each in self._snapshots.links(with_traffic=True)]
         fresh = list(events.latest)[-new:] if new else []
         measured = min(now - began_at, STEP)
-        self._put(Step(time, measured, traffic, self._switch_loads(), links, fresh, self._names()))
+        loads, energy = self._switch_loads(), self._switch_energy()
+        self._put(Step(time, measured, traffic, loads, links, fresh, self._names(), energy))
+
+    def _switch_energy(self) -> list[SwitchEnergy]:
+        """A network with no battery and no relay would only fill its history with these."""
+        monitor, before, self._relayed, rows = self._monitor, self._relayed, {}, []
+        if monitor.energy.is_given.any() or monitor.settings.in_band:
+            for index, fields in energy_rows.switch_fields(monitor).items():
+                switch = monitor.network.by_index[index]
+                relayed = self._relayed[switch] = fields["relayed_bytes"]
+                figures = fields["milliwatts"], fields["monitoring_share"], fields["days_left"]
+                rows.append(SwitchEnergy(switch.label, *figures, relayed - before.get(switch, 0)))
+        return rows
 
     def _switch_loads(self) -> list[SwitchLoad]:
         load, before, self._loads, rows = self._monitor.load, self._loads, {}, []

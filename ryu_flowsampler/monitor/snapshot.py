@@ -21,7 +21,7 @@ from ryu_flowsampler.estimate.pairs import Key
 from ryu_flowsampler.history.step import Event
 from ryu_flowsampler.model.flows import BYTES, Flow
 from ryu_flowsampler.model.switches import DOMAIN, Link, Port
-from ryu_flowsampler.monitor import control_cost
+from ryu_flowsampler.monitor import control_cost, energy_rows
 from ryu_flowsampler.monitor.monitor import Monitor
 from ryu_flowsampler.openflow.packets import address_text
 
@@ -183,6 +183,7 @@ class Snapshots:
             per_second, counters = load.per_second(), monitor.sampler.scheduler.counters()
             hosts = monitor.network.hosts.count_by_switch()
             tables, now = (crossing * control_cost.entry_size(monitor)).tolist(), self._clock()
+            energy = energy_rows.switch_fields(monitor)
             return [
                 {
                     "dpid": switch.label,
@@ -207,6 +208,7 @@ class Snapshots:
                     "readable": monitor.sampler.may_read(switch),
                     **control_cost.switch_fields(switch, tables[switch.index]),
                     **(control_cost.switch_rates(monitor, switch, now) if with_rates else {}),
+                    **energy[switch.index],
                 }
                 for _, switch in sorted(monitor.network.switches.items())
             ]
@@ -316,6 +318,8 @@ class Snapshots:
                 "unattributed_bytes": dict(observer.unattributed.totals) if observer else {},
                 "devices_ok": monitor.devices_ok,
                 "hosts_ok": monitor.hosts_ok,
+                "energy": energy_rows.summary(monitor),
+                "advice": monitor.advice.text,
                 "history_problem": monitor.history_problem,
                 "epoch_duration": copy.deepcopy(monitor.epoch_duration),
                 "reply_latency": copy.deepcopy(monitor.load.latency),
@@ -372,6 +376,10 @@ def figures(totals: np.ndarray, rate: float, age: float, errors: Sequence[float]
 
 
 def fairness(switches: list[Row]) -> float:
-    """Return Jain's index of load over capacity, among the switches that have flows to read."""
-    shares = np.array([s["load"] / s["capacity"] for s in switches if s["flows"] and s["readable"]])
+    """Return Jain's index of load over capacity, among the switches that have flows to read.
+
+    Those on mains are left out, since their load costs no battery.
+    """
+    counted = [s for s in switches if s["flows"] and s["readable"] and not s["mains"]]
+    shares = np.array([s["load"] / s["capacity"] for s in counted])
     return float(shares.mean() ** 2 / (shares**2).mean()) if shares.any() else math.nan

@@ -3,7 +3,7 @@
 A policy may read a flow at one switch for a long time. Then nothing shows what the links after it
 lose. An audit reads one flow on both sides of such a link, or reads at its last hop a flow that
 drifts or whose total is in doubt. Audits are paid for out of a small share of the policy's reads,
-in all and at each switch.
+in all and at each switch, and where batteries are spared out of a small share of their energy too.
 """
 
 from __future__ import annotations
@@ -28,7 +28,14 @@ HOPS_A_LINK, LEAST_HOPS = 20, 10_000
 class Audits:
     """Chooses each epoch's audits, and keeps the credit that pays for them."""
 
-    def __init__(self, flows: FlowTable, estimator: Estimator, epoch: float) -> None:
+    def __init__(
+        self,
+        flows: FlowTable,
+        estimator: Estimator,
+        epoch: float,
+        afford_energy: Callable[[list[int]], bool],
+    ) -> None:
+        self._afford_energy = afford_energy
         self._flows, self._hops, self._estimator = flows, flows.hops, estimator
         self._stale_seconds = STALE_EPOCHS * epoch
         self._credit, self._turn = 0.0, 0
@@ -51,6 +58,7 @@ class Audits:
         for hops in self._wanted(planned, now):
             needed = [hop for hop in hops if not is_asked[hop]]
             paid = len(needed) <= self._credit and all(credit[switch[hop]] >= 1 for hop in needed)
+            paid = paid and self._afford_energy([switch[hop] for hop in needed])
             if paid and all(map(allowed, needed)):
                 for hop in needed:
                     credit[switch[hop]] -= 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -37,14 +37,17 @@ class Sampler(NetworkListener):
         flows: FlowTable,
         estimator: Estimator,
         steps: Steps,
+        afford_energy: Callable[[list[int]], bool],
     ) -> None:
         self._steps, self._any_slow = steps, False
         self._settings, self._network, self._flows = settings, network, flows
         self._estimator = estimator
         self.scheduler = Scheduler(policy, slot=settings.slot)
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
-        self._audits = None if policy.is_baseline else Audits(flows, estimator, settings.epoch)
-        pace = Pace(settings.epoch, settings.longest_interval)
+        afford = afford_energy if policy.spares_batteries else lambda switches: True
+        audits = Audits(flows, estimator, settings.epoch, afford)
+        self._audits = None if policy.is_baseline else audits
+        pace = Pace(settings.epoch, settings.longest_interval, policy.spares_batteries)
         self._pace = pace if pace.period > 1 and not self.polls_all else None
         self.is_paced = self._pace is not None
         self.plan: Plan | None = None

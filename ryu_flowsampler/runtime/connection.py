@@ -6,10 +6,15 @@ import _socket
 import contextlib
 import socket
 import ssl
+import struct
 
 # A switch that leaves this much unread is not coming back.
 MAX_BACKLOG = 64 << 20
 _CHUNK = 1 << 18
+# The segments sent and received, in Linux's struct tcp_info.
+_SEGMENTS = struct.Struct("136x2I")
+# IP and TCP headers, with timestamps.
+_IPV4_HEADERS, _IPV6_HEADERS = 52, 72
 
 
 class Connection:
@@ -22,6 +27,7 @@ class Connection:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.fileno = self._socket.fileno()
         self.backlog = bytearray()
+        self._segments = 0
         self._tls = None
         if tls is not None:
             self._cipher_in, self._cipher_out = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -61,6 +67,14 @@ class Connection:
                 pass
         if len(self.backlog) > MAX_BACKLOG:
             raise ConnectionAbortedError("the switch has stopped reading")
+
+    def take_header_bytes(self) -> int:
+        """Return the TCP and IP headers since the last call, acknowledgements included."""
+        info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SEGMENTS.size)
+        before, self._segments = self._segments, sum(_SEGMENTS.unpack(info))
+        # An IPv6 socket shows an IPv4 address with dots in it.
+        size = _IPV4_HEADERS if "." in self._socket.getsockname()[0] else _IPV6_HEADERS
+        return (self._segments - before) % 2**32 * size
 
     def close(self) -> None:
         self._socket.close()

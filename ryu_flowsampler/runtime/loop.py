@@ -195,6 +195,8 @@ class Loop:
             self._each_second(now)
             read_until = monitor.network.read_until
             for peer in list(self._by_fileno.values()):
+                if monitor.settings.in_band:
+                    peer.channel.account.header_bytes += peer.connection.take_header_bytes()
                 if peer.channel.dpid is None and read_until - peer.opened_at > HANDSHAKE_SECONDS:
                     monitor.connections.hang_up(
                         peer.channel, "it did not finish its handshake", now

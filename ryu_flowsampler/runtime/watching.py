@@ -7,10 +7,8 @@ import time
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.config.devices import DeviceFile
 from ryu_flowsampler.config.hosts import HostFile
+from ryu_flowsampler.monitor.control_paths import UNMATCHED_SECONDS
 from ryu_flowsampler.monitor.monitor import Monitor
-
-# Switches back off for up to 8 s between attempts to connect.
-UNMATCHED_SECONDS = 10.0
 
 
 class Watching:

@@ -15,6 +15,10 @@ export const percent = known((value) => `${whole.format(value * 100)}%`);
 export const share = known((value) =>
   value > 0 && value < 1e-4 ? "< 0.01%" : `${threeDigits.format(value * 100)}%`,
 );
+export const days = known((value) =>
+  value >= 10 ? `${count(value)} days` : `${twoDigits.format(value)} days`,
+);
+export const milliwatts = known((value) => `${threeDigits.format(value)} mW`);
 export const delay = known((value) => `${(value * 1000).toFixed(value < 0.1 ? 1 : 0)} ms`);
 const inBits = () => document.querySelector("[name=unit]:checked").value === "bits";
 export const rate = known((value) =>

@@ -13,6 +13,9 @@ const LABELS = {
   locked: "Token needed",
 };
 
+/** The FlowsamplerBatteryLow alert draws the same line. */
+const LOW_DAYS = 14;
+
 /** The FlowsamplerMatrixStale alert draws the same line. */
 const staleAfter = (status) =>
   Math.max(status.max_age_limit_seconds + 4 * status.epoch_seconds, 5);
@@ -60,6 +63,14 @@ function* notices(state, snapshot, error) {
     const title = `${format.plural(troubled.length, "switch is", "switches are")} not answering.`;
     yield [title, names.join(", ") + (troubled.length > names.length ? " and more" : "")];
   }
+  const { energy } = status;
+  if (energy.days_left !== null && energy.days_left < LOW_DAYS) {
+    const left = format.days(energy.days_left);
+    yield ["A battery will soon be flat.", `By the model, ${energy.first_flat_name} has ${left} left.`];
+  }
+  if (status.advice) yield ["Another policy would spare the batteries:", `${status.advice}.`];
+  if (energy.in_band_unknown.length)
+    yield ["in_band names no known switch.", `Check ${energy.in_band_unknown.join(", ")}.`];
   if (status.unreadable_flows) {
     const title = `${format.plural(status.unreadable_flows, "flow")} cannot be read.`;
     yield [

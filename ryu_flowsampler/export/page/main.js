@@ -1,6 +1,7 @@
 // Joins the controls, the polling and the views.
 
 import { Locked, downloadMatrix, setToken } from "./api.js";
+import { showBatteries } from "./batteries.js";
 import { onThemeChange } from "./colours.js";
 import { byId } from "./dom.js";
 import { showEvents } from "./events.js";
@@ -38,6 +39,7 @@ function show() {
   if (!snapshot) return;
   showTiles(snapshot);
   showLedger(snapshot);
+  showBatteries(snapshot);
   showPicked(snapshot);
   showHistory(snapshot);
   showEvents(snapshot);

@@ -77,6 +77,6 @@ export function showTiles({ status, network, at }) {
   const quality = `The aim is at most ${format.seconds(status.max_age_limit_seconds)}`;
   setText(byId("age"), status.flows ? format.seconds(status.max_age_seconds) : "–");
   setText(byId("quality"), status.flows ? quality : "No flow to read");
-  setText(byId("fairness"), status.flows ? `load fairness ${format.percent(status.fairness)}` : "");
+  setText(byId("fairness"), status.fairness === null ? "" : `load fairness ${format.percent(status.fairness)}`);
   showSavings(status, network);
 }

@@ -157,10 +157,9 @@ class Reconnecting(NetworkListener):
 
 
 def _delete_outdated(switch: Switch, entries: list[Entry] | None) -> None:
-    """Delete our rules for a segment as it was, and those in a table that we no longer use."""
-    segments = standing.OVERHEARD_COOKIE, standing.STANDBY_COOKIE
-    if entries is None or any(each.cookie in segments for each in entries):
-        for cookie in segments:
+    """Delete our rules that belong to no flow and may be wrong by now, or are in another table."""
+    for cookie in (standing.OVERHEARD_COOKIE, standing.STANDBY_COOKIE, standing.RESOLUTION_COOKIE):
+        if entries is None or any(each.cookie == cookie for each in entries):
             switch.installs.issue(wire.delete_rules(cookie), wire.ALL_TABLES)
     for each in entries or ():
         needed = each.cookie == wire.GOTO_COOKIE and each.instructions[4:5] == bytes(

@@ -13,6 +13,8 @@ OVERHEARD_PRIORITY = {False: 500, True: 4000}
 UNTAGGED, STACKED, TAGGED = 1000, 5000, 7000
 TAGGED_MISS_PRIORITY = 3000
 STANDBY_PRIORITY, CONTROL_PRIORITY = 0xFFF0, 0xFFFE
+# Outranks the rules that send neighbour discovery to us.
+RESOLUTION_PRIORITY, RESOLUTION_COOKIE = 0xFFFF, wire.OUR_COOKIE | 8
 
 OVERHEARD_COOKIE, STANDBY_COOKIE, BRANCH_COOKIE = (wire.OUR_COOKIE | n for n in (4, 5, 6))
 _ANY_TAG = match.masked(match.VLAN_VID, b"\x10\x00", b"\x10\x00")
@@ -28,12 +30,14 @@ def _to_controller(fields: bytes) -> bytes:
     return wire.add_rule(wire.OUR_COOKIE, CONTROL_PRIORITY, fields, to, 0, flags)
 
 
-def _discovery_match(kind: int) -> bytes:
-    return match.encode(
-        match.field(match.ETH_TYPE, packets.IPV6.to_bytes(2, "big"))
-        + match.field(match.IP_PROTO, bytes([packets.ICMPV6]))
-        + match.field(match.ICMPV6_TYPE, bytes([kind]))
-    )
+def resolution_fields(kind: int) -> list[bytes]:
+    """Return the fields of each match that it takes to cover ARP, or IPv6's neighbour discovery."""
+    fields = match.field(match.ETH_TYPE, kind.to_bytes(2, "big"))
+    if kind == packets.ARP:
+        return [fields]
+    fields += match.field(match.IP_PROTO, bytes([packets.ICMPV6]))
+    messages = packets.SOLICITATION, packets.ADVERTISEMENT
+    return [fields + match.field(match.ICMPV6_TYPE, bytes([each])) for each in messages]
 
 
 # Neighbour discovery is kept out of flows' rules, so that the matrix treats it as it does ARP.
@@ -41,6 +45,5 @@ STANDING_RULES = (
     _miss(MISS_PRIORITY, b""),
     _miss(TAGGED_MISS_PRIORITY, _ANY_TAG),
     _to_controller(probes.MATCH),
-    _to_controller(_discovery_match(packets.SOLICITATION)),
-    _to_controller(_discovery_match(packets.ADVERTISEMENT)),
+    *(_to_controller(match.encode(each)) for each in resolution_fields(packets.IPV6)),
 )

@@ -1,0 +1,44 @@
+// The batteries that will be flat first, by the energy model.
+
+import { byId, setText } from "./dom.js";
+import * as format from "./format.js";
+import { Table, bar, number, optional, text } from "./table.js";
+
+const SWITCHES = 50;
+const batteries = new Table(byId("batteries"));
+
+function daysOf(device) {
+  if (device.mains) return "mains";
+  return device.battery_joules === null ? "not given" : format.days(device.days_left);
+}
+
+export function showBatteries({ status: { energy }, network }) {
+  const given = network.switches.some((device) => device.mains || device.battery_joules !== null);
+  byId("batteries-card").hidden = !given && energy.in_band.length === 0;
+  const soonest = (device) => device.days_left ?? Number.MAX_VALUE;
+  const shown = [...network.switches]
+    .sort((a, b) => soonest(a) - soonest(b) || b.milliwatts - a.milliwatts)
+    .slice(0, SWITCHES);
+  const note = [
+    `a model, not a measurement, with the ${energy.radio} radio`,
+    energy.days_unmonitored !== null &&
+      `with no monitor the first would last ${format.days(energy.days_unmonitored)}`,
+    format.extent(shown.length, network.switches.length, "switch", "switches"),
+  ];
+  setText(byId("batteries-note"), note.filter(Boolean).join("  ·  "));
+  const top = Math.max(...shown.map((device) => device.milliwatts));
+  batteries.show(
+    shown.map((device) => ({
+      key: device.dpid,
+      cells: [
+        text(device.name),
+        number(daysOf(device)),
+        optional(bar(device.milliwatts, top)),
+        number(format.milliwatts(device.milliwatts)),
+        number(format.percent(device.monitoring_share)),
+        optional(text(device.relay ? network.name(device.relay) : "")),
+        optional(number(format.bytes(device.relayed_bytes))),
+      ],
+    })),
+  );
+}
