@@ -25,7 +25,7 @@ BUSY_PACKETS, BUSY_SECONDS = 4.0, 5.5
 STALE_SECONDS = 10.0
 # Of an epoch's growing flows, and of its others, one for each link is looked at, or else so many.
 LEAST_FLOWS = 500
-# Traffic is overdue after so many of its usual gaps and reads, and no sooner than so many seconds.
+# Traffic is overdue after so many of its usual gaps and one more read, and at least so many seconds.
 OVERDUE_GAPS, OVERDUE_SECONDS = 2, 64.0
 # If the link then proves to work, it is probed again after so many times its silence so far.
 SILENCE_FACTOR = 8
@@ -130,7 +130,7 @@ class Evidence(Table):
         link = np.flatnonzero(self.carried_at > before)
         gap = np.nan_to_num(self.carried_at[link] - before[link], posinf=0)
         gap = self.usual_gap[link] = np.maximum(gap, 0.75 * self.usual_gap[link])
-        patience = np.maximum(OVERDUE_GAPS * (gap + next_in), OVERDUE_SECONDS)
+        patience = np.maximum(OVERDUE_GAPS * gap + next_in, OVERDUE_SECONDS)
         self.overdue_at[link] = self.carried_at[link] + patience
 
 

@@ -78,12 +78,34 @@ tests:
       - {series: 'flowsampler_active_flows{instance="idle"}', values: 2x16}
       - {series: 'flowsampler_load_fairness_ratio{instance="even"}', values: 0.8x16}
       - {series: 'flowsampler_active_flows{instance="even"}', values: 200x16}
+      - {series: 'flowsampler_load_fairness_ratio{instance="turns"}', values: 0.2x16}
+      - {series: 'flowsampler_active_flows{instance="turns"}', values: 200x16}
+      - {series: 'flowsampler_info{instance="turns",policy="lifetime"}', values: 1x16}
+      - {series: 'flowsampler_info{instance="a",policy="whittle"}', values: 1x16}
     alert_rule_test:
       - alertname: FlowsamplerLoadUneven
         eval_time: 16m
         exp_alerts:
           - exp_labels: {severity: info, instance: a}
             exp_annotations: {summary: A few switches bear most of the load; fairness is 20%.}
+
+  - name: a battery with ten days left, but not one with months, a short burst or mains power
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_switch_battery_joules{dpid="1"}', values: 864.001x90}
+      - {series: 'flowsampler_switch_power_watts{dpid="1"}', values: 0.001x90}
+      - {series: 'flowsampler_switch_battery_joules{dpid="2"}', values: 20000x90}
+      - {series: 'flowsampler_switch_power_watts{dpid="2"}', values: 0.001x90}
+      - {series: 'flowsampler_switch_battery_joules{dpid="3"}', values: 20000x90}
+      - {series: 'flowsampler_switch_power_watts{dpid="3"}', values: 0.001x69 0.03x20}
+      - {series: 'flowsampler_switch_power_watts{dpid="4"}', values: 5x90}
+    alert_rule_test:
+      - alertname: FlowsamplerBatteryLow
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: warning, dpid: "1"}
+            exp_annotations:
+              summary: By the energy model, the battery of switch 1 will be flat in 10d 0h 0m 0s.
 
   - name: a full budget that makes flows wait, but not a roomy, a zero or a harmless one
     interval: 1m

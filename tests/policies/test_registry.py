@@ -42,7 +42,7 @@ def package(tmp_path, monkeypatch):
 def test_each_name_in_any_case_gives_its_own_policy_with_the_options():
     options = PolicyOptions(draws=5)
     policies = [make_policy(f" {name.title()} ", options) for name in POLICY_NAMES]
-    assert len({type(policy) for policy in policies}) == 11
+    assert len({type(policy) for policy in policies}) == 12
     assert all(policy.options is options for policy in policies)
 
 

@@ -57,6 +57,8 @@ class LargeApi:
         switch = {"connected": True, "responsive": True, "budget": None, "hosts": 1, **loads}
         switch |= dict.fromkeys(["awake_share", "wake_ups_per_second"], 1)
         switch |= {"control_messages_per_second": 2, "control_bytes_per_second": 600}
+        switch |= {"mains": False, "milliwatts": 2, "monitoring_share": 0.9, "relayed_bytes": 0}
+        switch |= dict.fromkeys(["battery_joules", "days_left", "relay"])
         control = {"messages_per_second": 2000, "bytes_per_second": 6e5}
         link = {"src_port": 1, "dst_port": 2, "loss": None, "bytes_per_second": 1000}
         link |= {"delay_seconds": 0.002, "utilisation": None}
@@ -91,6 +93,11 @@ class LargeApi:
             "history": False,
             "history_problem": None,
             "bad_files": [],
+            "advice": None,
+            "energy": {
+                **dict.fromkeys(["days_left", "days_unmonitored", "first_flat_name"]),
+                **{"radio": "example", "in_band": [], "in_band_unknown": []},
+            },
             "unattributed": {"share": 0, "bytes": 0, "advice": None},
         }
         self.healthy = True

@@ -107,6 +107,8 @@ class World(Network):
                     self.tap(switch, up, to_switch=False)
                     self.monitor.dispatcher.receive(channel, up, self.now)
                 busy |= bool(down or up)
+                # In place of the kernel's count: each write is a segment, and is acknowledged.
+                channel.account.header_bytes += 2 * 52 * (bool(down) + bool(up))
 
     def _after_delay(self, stream, data):
         if not self.control_delay:

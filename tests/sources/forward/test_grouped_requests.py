@@ -44,7 +44,8 @@ def test_three_dozen_flows_take_one_request_a_switch_and_no_extra_entry(policy):
     audits = sum(world.metric("reads_total", kind="extra"))
     requests, entries, flow_mods = spent(world, 5)
     audits = sum(world.metric("reads_total", kind="extra")) - audits
-    assert max(requests) == 1
+    # lifetime asks one switch in an epoch, and lets the others sleep.
+    assert (sum(requests) if policy == "lifetime" else max(requests)) == pytest.approx(1)
     assert sum(entries) == pytest.approx(36 + audits / 5)
     assert not any(flow_mods)
     assert_each_flow_has_its_own_counts(world)
