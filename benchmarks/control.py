@@ -1,13 +1,17 @@
 """What a tap sees on the control channels of a sensor mesh, on real Open vSwitch. Needs root.
 
-Each of 15 sensors sends 500 bytes every 5 s, and one of their switches has a budget of 0. The
-set-ups run side by side, each in a lab of its own, for about four minutes.
+Each of 15 sensors sends 500 bytes every 5 s, one of their switches has a budget of 0, and the
+gateway is on mains. The set-ups run side by side, each in a lab of its own, for about six minutes.
+One is Open vSwitch's own NetFlow, of which only the records count, and not what forwards for it.
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
+import math
+import socket
 import statistics
 import tempfile
 import time
@@ -27,7 +31,9 @@ from mininet_topos.sandbox import LabError
 from mininet_topos.streams import Stream
 from mininet_topos.waiting import wait_for
 
-SWITCHES, SPARED, SIZE, PERIOD = 16, 5, 500, 5
+SWITCHES, GATEWAY, SPARED, SIZE, PERIOD = 16, 1, 5, 500, 5
+# The byte of a NetFlow header that names the switch, and the IP and UDP headers of a datagram.
+_ENGINE_ID, _UDP_HEADERS = 21, 28
 # The probes have backed off by then, and two of their rounds are measured.
 SETTLE_SECONDS, SECONDS = 70, 128
 SLEEP_SECONDS, SLEEPY_PACKETS = 35, 5
@@ -46,6 +52,9 @@ SETUPS = {
     "defaults, quiet switches": Setup({}, QUIET_KEEP_ALIVE),
     "`max_age = 30`": Setup({"max_age": 30}),
     "`max_age = 30`, quiet switches": Setup({"max_age": 30}, QUIET_KEEP_ALIVE),
+    "`lifetime`, `max_age = 30`, quiet switches": Setup(
+        {"policy": "lifetime", "max_age": 30}, QUIET_KEEP_ALIVE
+    ),
     **{
         f"poll-all every {each} s, quiet switches": Setup(
             {"policy": "poll-all", "epoch": each}, QUIET_KEEP_ALIVE
@@ -61,6 +70,7 @@ class Run:
 
     traffic_bytes: float
     control_bytes: float
+    sensors_bytes: float
     upkeep_bytes: float
     messages: float
     ip_bytes: float
@@ -87,6 +97,7 @@ def run(setup: Setup, devices: Path) -> Run:
         measured = [
             sum(each.bytes for each in traffic.received().values()) - before,
             sum(tap.sizes(since)),
+            sum(len(each.data) for each in tap.messages(since) if each.dpid != GATEWAY),
             sum(tap.sizes(since, "discovery", "keep-alive")),
             len(tap.sizes(since)),
             sum(size for at, size in tap.packets if at >= since),
@@ -97,18 +108,49 @@ def run(setup: Setup, devices: Path) -> Run:
         wait_for(lambda: not controller.get("/api/v1/status")["flows"], "the flows to end", 90)
         matrix = controller.matrix()
         error = max(abs(matrix[pair]["bytes"] / count.bytes - 1) for pair, count in truth.items())
-        rates = [each / SECONDS for each in measured]
-        return Run(
-            rates[0],
-            rates[1],
-            rates[2],
-            rates[3],
-            rates[4],
-            rates[5],
-            statistics.mean(ages),
-            cut_seconds,
-            error,
+        traffic_bytes, control, of_sensors, upkeep, messages, ip_bytes, awake = (
+            each / SECONDS for each in measured
         )
+        return Run(
+            traffic_bytes, control, of_sensors, upkeep, messages, ip_bytes, awake,
+            statistics.mean(ages), cut_seconds, error,
+        )  # fmt: skip
+
+
+def netflow() -> Run:
+    """Every switch exports NetFlow 5, with an active timeout of 30 s."""
+    graph = graphs.mesh(SWITCHES)
+    with Lab(graph) as lab, lab.socket(None, socket.AF_INET, socket.SOCK_DGRAM) as collector:
+        collector.bind(("127.0.0.1", 0))
+        collector.settimeout(0.2)
+        lab.controller().wait_for_links()
+        for switch in graph:
+            lab.run(
+                f"ovs-vsctl set Bridge s{switch} netflow=@n -- --id=@n create NetFlow "
+                f'targets=\\"127.0.0.1:{collector.getsockname()[1]}\\" active_timeout=30 '
+                f"engine_id={switch}"
+            )
+        sensors = [Stream(f"h{a}", f"h{b}", 1 / PERIOD, SIZE) for a, b in graph.graph["demands"]]
+        lab.traffic(sensors)
+        since, got = time.monotonic() + SETTLE_SECONDS, []
+        while time.monotonic() < since + SECONDS:
+            with contextlib.suppress(socket.timeout):
+                datagram = collector.recv(65535)
+                if time.monotonic() >= since:
+                    got.append((time.monotonic(), datagram[_ENGINE_ID], len(datagram)))
+    size = sum(size for _, _, size in got)
+    return Run(
+        len(sensors) * SIZE / PERIOD,
+        size / SECONDS,
+        sum(size for _, switch, size in got if switch != GATEWAY) / SECONDS,
+        0,
+        len(got) / SECONDS,
+        (size + _UDP_HEADERS * len(got)) / SECONDS,
+        len({at // 1 for at, switch, _ in got if switch == SPARED}) / SECONDS,
+        math.nan,
+        math.nan,
+        math.nan,
+    )
 
 
 def _cut(lab: Lab, controller: Controller) -> float:
@@ -144,9 +186,8 @@ def sleepy(setup: Setup) -> float:
 
 def table(runs: Mapping[str, Run]) -> str:
     head = [
-        "Set-up", "Control bytes/s", "Of the first", "Probes and echoes", "Messages/s",
-        "With TCP/IP", "Budget 0 awake",
-        "Mean age", "Cut left in", "Worst total",
+        "Set-up", "Control bytes/s", "Of the first", "Not the gateway's", "Probes and echoes",
+        "Messages/s", "With IP headers", "Budget 0 awake", "Mean age", "Cut left in", "Worst total",
     ]  # fmt: skip
     first = next(iter(runs.values()))
     rows = [
@@ -154,6 +195,7 @@ def table(runs: Mapping[str, Run]) -> str:
             name,
             f"{each.control_bytes:,.0f}",
             f"1/{first.control_bytes / each.control_bytes:.1f}",
+            f"{each.sensors_bytes:,.0f}",
             f"{each.upkeep_bytes:,.0f}",
             f"{each.messages:.1f}",
             f"{each.ip_bytes:,.0f}",
@@ -164,6 +206,7 @@ def table(runs: Mapping[str, Run]) -> str:
         ]
         for name, each in runs.items()
     ]
+    rows = [["-" if cell.startswith("nan") else cell for cell in row] for row in rows]
     return f"{markdown(head, rows)}\n\nThe traffic: {first.traffic_bytes:,.0f} bytes a second"
 
 
@@ -181,11 +224,12 @@ def main() -> None:
     say(f"running {len(setups)} set-ups side by side")
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(16) as pool:
         devices = Path(folder) / "devices.csv"
-        devices.write_text(f"dpid,budget\n{SPARED},0\n")
+        devices.write_text(f"dpid,budget,battery\n{SPARED},0,\n{GATEWAY},,mains\n")
         running = {}
         for name, setup in setups.items():
             running[name] = pool.submit(run, setup, devices)
             time.sleep(5)  # Starting a lab takes a whole core.
+        running["NetFlow, 30 s"] = pool.submit(netflow)
         asleep = {n: pool.submit(sleepy, setups[n]) for n in (next(iter(setups)), "`max_age = 30`")}
         try:
             runs = {name: each.result() for name, each in running.items()}

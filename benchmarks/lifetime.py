@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from lifetime_limit import whole_epochs_limit
 from tables import markdown
 
 from mininet_topos import graphs
@@ -72,6 +73,8 @@ class Result(NamedTuple):
     best_other: float
     second_order: float
     balanced: float
+    # Where `lifetime` falls short: the most that any schedule of whole epochs could reach.
+    reachable: float | None
 
 
 def cases(seed: int) -> Iterator[Case]:
@@ -91,7 +94,8 @@ def run(case: Case) -> Result:
     assert bound is not None
     others = {name: days(scenario, name) / bound for name in OTHERS}
     ours = days(scenario, "lifetime") / bound
-    return Result(ours, max(others.values()), others["second-order"], others["balanced"])
+    reachable = whole_epochs_limit(scenario) / bound if ours < 0.9 else None
+    return Result(ours, max(others.values()), others["second-order"], others["balanced"], reachable)
 
 
 def table(results: dict[Case, Result]) -> str:
@@ -139,7 +143,8 @@ def main() -> None:
     print(table(results), end="\n\n")
     for case, result in results.items():
         if result.lifetime < max(0.9, 0.98 * result.best_other):
-            print(f"{case}: {result.lifetime:.1%}, and the best other {result.best_other:.1%}")
+            most = f"; no schedule passes {result.reachable:.1%}" if result.reachable else ""
+            print(f"{case}: {result.lifetime:.1%}; the best other {result.best_other:.1%}{most}")
     ours, balanced = cpu("lifetime"), cpu("balanced")
     print(f"\nPlanning 100,000 flows takes {ours / balanced:.2f} times the CPU of `balanced`")
 

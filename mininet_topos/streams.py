@@ -87,6 +87,11 @@ def iot_mix(graph: nx.Graph, seed: int = 0) -> list[Stream]:
     return streams
 
 
+def sensor_reports(graph: nx.Graph, rate: float = 0.5) -> list[Stream]:
+    """Telemetry alone, on each demand, as in a network that is meant to last on batteries."""
+    return [telemetry(f"h{a}", f"h{b}", rate) for a, b in _demands(graph, 0)]
+
+
 def from_demands(graph: nx.Graph, total_rate: float, size: int = 200) -> list[Stream]:
     """A steady stream for each demand, with `total_rate` packets a second shared by weight."""
     demands = _demands(graph, 0)

@@ -10,9 +10,10 @@ from tests.support.model_network import grid
 from tests.support.world import World
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(19))
 def test_the_matrix_survives_any_mix_of_events(seed):
     policy = ["second-order", "whittle", "balanced", "poll-all"][seed % 4]
+    policy = policy if seed < 16 else "lifetime"
     world = World(grid(3), seed=seed, policy=policy, idle_timeout=4)
     chaos = Chaos(world, seed)
     streams = random_streams(chaos)

@@ -65,7 +65,7 @@ def summary(
 ) -> RenderableType:
     parts = ["", _estimates(matrix, received)]
     if watch.busiest("last-hop"):
-        table = _table(f"Reads a second, over {watch.elapsed:.0f} s", "Policy")
+        table = plain_table(f"Reads a second, over {watch.elapsed:.0f} s", "Policy")
         for column in ("Busiest switch", "All switches"):
             table.add_column(column, justify="right")
         for kind in ("read", "last-hop", "poll-all"):
@@ -80,7 +80,7 @@ def summary(
 
 
 def _control_messages(watch: Watch) -> RenderableType:
-    table = _table(f"Control messages of all switches, over {watch.elapsed:.0f} s", "Purpose")
+    table = plain_table(f"Control messages of all switches, over {watch.elapsed:.0f} s", "Purpose")
     for column in ("Messages/s", "Bytes/s", "Wake-ups/s"):
         table.add_column(column, justify="right")
 
@@ -111,7 +111,7 @@ def _estimates(
         for pair in {**matrix, **received}
     ]
     rows = sorted((row for row in rows if row[1] or row[2]), key=lambda row: -row[2])
-    table = _table("The matrix beside what the receivers got", "Source", "Destination")
+    table = plain_table("The matrix beside what the receivers got", "Source", "Destination")
     for column in ("Estimated bytes", "Received bytes", "Error"):
         table.add_column(column, justify="right")
 
@@ -130,7 +130,7 @@ def _estimates(
 
 
 def _matrix(watch: Watch, room: int) -> Table:
-    table = _table("Traffic matrix", "Source", "Destination")
+    table = plain_table("Traffic matrix", "Source", "Destination")
     for column, width in (("Total", 8), ("Rate", 10)):
         table.add_column(column, justify="right", width=width)
     shown = _fitting(watch.pairs, room)
@@ -153,7 +153,7 @@ def _loads(watch: Watch, room: int, width: int) -> Table:
     others = {"last-hop": last_hop, **({"poll-all": poll_all} if width >= 55 else {})}
     length = min(max(width - 15 - 10 * len(others), 4), 30)
     scale = length / (max(watch.busiest(), watch.busiest("last-hop")) or 1)
-    table = _table("Reads a second at each switch", "Switch")
+    table = plain_table("Reads a second at each switch", "Switch")
     table.add_column("Reads", justify="right")
     table.add_column("", width=length)
     for kind in others:
@@ -174,7 +174,7 @@ def _fitting(rows: list, room: int) -> list:
     return rows if len(rows) <= room else rows[: max(room - 1, 1)]
 
 
-def _table(title: str, *columns: str) -> Table:
+def plain_table(title: str, *columns: str) -> Table:
     table = Table(
         title=title,
         title_justify="left",

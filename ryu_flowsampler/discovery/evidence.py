@@ -25,7 +25,7 @@ BUSY_PACKETS, BUSY_SECONDS = 4.0, 5.5
 STALE_SECONDS = 10.0
 # Of an epoch's growing flows, and of its others, one for each link is looked at, or else so many.
 LEAST_FLOWS = 500
-# Traffic is overdue after so many of its usual gaps and one more read, and at least so many seconds.
+# Traffic is overdue after so many of its usual gaps and one more read, or else so many seconds.
 OVERDUE_GAPS, OVERDUE_SECONDS = 2, 64.0
 # If the link then proves to work, it is probed again after so many times its silence so far.
 SILENCE_FACTOR = 8
