@@ -92,7 +92,7 @@ tests:
   - name: a battery with ten days left, but not one with months, a short burst or mains power
     interval: 1m
     input_series:
-      - {series: 'flowsampler_switch_battery_joules{dpid="1"}', values: 864.001x90}
+      - {series: 'flowsampler_switch_battery_joules{dpid="1"}', values: 864.0001x90}
       - {series: 'flowsampler_switch_power_watts{dpid="1"}', values: 0.001x90}
       - {series: 'flowsampler_switch_battery_joules{dpid="2"}', values: 20000x90}
       - {series: 'flowsampler_switch_power_watts{dpid="2"}', values: 0.001x90}

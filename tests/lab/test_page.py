@@ -348,3 +348,31 @@ def test_a_phone_needs_no_sideways_scrolling(browser, small_api):
         wait_for(lambda: browser.execute_script(spill) == 0, "the page to fit", 10)
     finally:
         browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_batteries_are_listed_soonest_first_as_a_model_with_their_notices(browser, small_api):
+    small_api.status.update(switches=10, links=0)
+    page = Page(browser, small_api.url)
+    wait_for(lambda: page.find("#state").text == "Live", "the page")
+    assert not page.find("#batteries-card").is_displayed()
+    gateway, relay, sensor = small_api.rows["switches"][:3]
+    gateway.update(mains=True, milliwatts=9)
+    relay.update(battery_joules=600, days_left=3.44, name=MARKUP, relayed_bytes=52_000)
+    sensor.update(battery_joules=2e4, days_left=1234.5, relay=relay["dpid"])
+    small_api.status["advice"] = "by the energy model, it would last longer"
+    energy = {"days_left": 3.44, "first_flat_name": MARKUP, "days_unmonitored": 182.1}
+    small_api.status["energy"].update(energy, in_band_unknown=["attic"])
+    wait_for(lambda: page.find("#batteries-card").is_displayed(), "the batteries")
+
+    def check():
+        rows = page.find("#batteries tbody").text.splitlines()
+        assert rows[0] == f"{MARKUP} 3.4 days 2 mW 90% 52 kB"
+        assert rows[1].startswith(f"{sensor['name']} 1,235 days 2 mW 90% {MARKUP}")
+        assert "mains" in rows[2] and "not given" in rows[3]
+        assert re.search("a model.*182 days", page.find("#batteries-note").text)
+        notices = page.find("#notices").text
+        assert f"{MARKUP} has 3.4 days left" in notices and "attic" in notices
+        assert notices.count("it would last longer") == 1
+
+    eventually(check)
+    assert page.errors() == []

@@ -29,6 +29,7 @@ def site(tmp_path_factory):
     devices.write_text(f'dpid,name,budget\n1,"{quoted}",\n2,,50\n', encoding="utf-8")
     with running_lab(graphs.line(4)) as lab:
         settings = {"epoch": 0.5, "idle_timeout": 3, "devices": devices}
+        settings |= {"battery_joules": 10**9, "in_band": 1}
         controller = lab.controller(settings=settings).wait_for_links()
         lab.set_loss("s3", "s2", 0.2)
         traffic = lab.traffic(
