@@ -20,7 +20,7 @@ from typing import Any
 
 import networkx as nx
 from mininet.net import Mininet
-from mininet.node import Host, OVSSwitch
+from mininet.node import Host, OVSSwitch, Switch
 
 from mininet_topos.hosts import hosts_of
 from mininet_topos.sandbox import PRIVATE
@@ -37,6 +37,17 @@ class _QuietHost(Host):
         self.cmd(
             f"echo 0 | tee {_IPV6}/{{disable_ipv6,accept_dad,router_solicitations}} >/dev/null"
         )
+
+
+class _BareSwitch(Switch):
+    """A network namespace with a switch's ports in it. The lab's owner starts the switch."""
+
+    def __init__(self, name: str, **options: Any) -> None:
+        super().__init__(name, **{**options, "inNamespace": True})
+        self.cmd(f"echo 1 > {_IPV6}/disable_ipv6; ip link set lo up")
+
+    def start(self, controllers: object) -> None:
+        """There is nothing to start."""
 
 
 def main() -> None:
@@ -67,10 +78,12 @@ def _answer(value: object) -> None:
     print(json.dumps(value), flush=True)
 
 
-def _build(graph: nx.Graph, datapath: str) -> Mininet:
+def _build(graph: nx.Graph, datapath: str | None) -> Mininet:
+    """With no datapath, each switch is left as a namespace of its own."""
     Mininet.inited = True  # its start-up would raise kernel limits for the whole machine
     switch = partial(OVSSwitch, datapath=datapath, protocols="OpenFlow13", batch=True)
-    network = Mininet(GraphTopo(graph), switch=switch, host=_QuietHost, controller=None)
+    kind = switch if datapath else _BareSwitch
+    network = Mininet(GraphTopo(graph), switch=kind, host=_QuietHost, controller=None)
     for host in hosts_of(graph).values():
         network[host.name].cmd(
             f"ip address add {host.ipv6}/64 dev {host.interface};",
@@ -84,7 +97,7 @@ def _build(graph: nx.Graph, datapath: str) -> Mininet:
 def _describe(network: Mininet) -> dict[str, Any]:
     ends = [(link.intf1, link.intf2) for link in network.links]
     return {
-        "pids": {host.name: host.pid for host in network.hosts},
+        "pids": {node.name: node.pid for node in network.hosts + network.switches},
         "ports": [
             (near.node.name, far.node.name, near.node.ports[near])
             for pair in ends

@@ -11,7 +11,7 @@ import subprocess
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Union
+from typing import Any, TypeVar, Union
 
 import networkx as nx
 
@@ -26,6 +26,7 @@ from mininet_topos.wiring import NOWHERE, Wiring
 from ryu_flowsampler.base.errors import InputError
 
 Command = Union[str, Sequence[object]]
+_AnyLab = TypeVar("_AnyLab", bound="Lab")
 
 MAX_SWITCHES = 250
 OPENFLOW_PORT = 6653
@@ -40,6 +41,9 @@ class Lab(Wiring):
     Nodes are named as in Mininet: `s3` and `h3`. Nothing of a lab outlives the process that made
     it, however that ends.
     """
+
+    # Where the switches reach their controllers.
+    controller_address = LOOPBACK
 
     def __init__(self, graph: nx.Graph) -> None:
         if not 1 <= len(graph) <= MAX_SWITCHES:
@@ -56,17 +60,13 @@ class Lab(Wiring):
         with contextlib.ExitStack() as cleanup:
             self._sandbox = Sandbox()
             cleanup.callback(self._sandbox.close)
-            self.run(f"ip link add {NOWHERE} type veth")
-            self.vswitchd_pid = self._start_open_vswitch()
-            datapath = "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
-            built = self._sandbox.ask((graph, datapath))
-            self._host_pids: dict[str, int] = built["pids"]
-            self._ports = {(near, far): port for near, far, port in built["ports"]}
             self._switches, self._shapers, self._cleanup = {f"s{n}" for n in graph}, {}, cleanup
+            self.run(f"ip link add {NOWHERE} type veth")
+            self._build()
             self._shape_links()
             self._cleanup = cleanup.pop_all()
 
-    def __enter__(self) -> Lab:
+    def __enter__(self: _AnyLab) -> _AnyLab:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -101,7 +101,9 @@ class Lab(Wiring):
 
     def ofctl(self, action: str, switch: str, *arguments: str) -> str:
         """Run `ovs-ofctl`, speaking OpenFlow 1.3."""
-        return self.run(["ovs-ofctl", "-O", "OpenFlow13", action, switch, *arguments])
+        return self.run(
+            ["ovs-ofctl", "-O", "OpenFlow13", action, switch, *arguments], self._place(switch)
+        )
 
     def socket(self, host: str | None = None, *arguments: int) -> socket.socket:
         """Open `socket.socket(*arguments)` on a host, or beside the switches."""
@@ -152,27 +154,25 @@ class Lab(Wiring):
             proc_net=Path(f"/proc/{self._sandbox.pid}/net"),
             switches=sorted(own),
             links=2 * own.number_of_edges(),
-            target=f"{'ssl' if tls else 'tcp'}:{LOOPBACK}:{port}",
+            target=f"{'ssl' if tls else 'tcp'}:{self.controller_address}:{port}",
             outer_port=self.expose(HTTP_PORT + rank, page_port),
             token=variables.get("FLOWSAMPLER_HTTP_TOKEN"),
         )
         self.controllers.append(controller)
         controller.start()
-        transaction = ["ovs-vsctl"]
+        places: dict[str | None, list[str]] = {}
         for switch in controller.switches:
+            transaction = places.setdefault(self._place(f"s{switch}"), ["ovs-vsctl"])
             transaction += ["--", f"--id=@c{switch}", "create", "Controller"]
             transaction += [f'target="{controller.target}"', "max_backoff=1000"]
             transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
-        if controller.switches:
-            self.run(transaction)
+        for place, transaction in places.items():
+            self.run(transaction, place)
         if keep_alive is not None:
             # Before 3.1.3, Open vSwitch ignores this unless it is set on a connected switch.
             controller.wait_for_switches()
-            find = ["ovs-vsctl", "--bare", "--columns=_uuid", "find", "Controller"]
-            transaction, change = ["ovs-vsctl"], f"inactivity_probe={round(keep_alive * 1000)}"
-            for record in self.run([*find, f'target="{controller.target}"']).split():
-                transaction += ["--", "set", "Controller", record, change]
-            self.run(transaction)
+            for place in places:
+                self._set_keep_alive(place, controller, keep_alive)
         return controller
 
     def tap(self) -> LoopbackTap:
@@ -191,6 +191,23 @@ class Lab(Wiring):
         self._cleanup.callback(traffic.close)
         return traffic
 
+    def _set_keep_alive(self, place: str | None, controller: Controller, seconds: float) -> None:
+        find = ["ovs-vsctl", "--bare", "--columns=_uuid", "find", "Controller"]
+        transaction, change = ["ovs-vsctl"], f"inactivity_probe={round(seconds * 1000)}"
+        for record in self.run([*find, f'target="{controller.target}"'], place).split():
+            transaction += ["--", "set", "Controller", record, change]
+        self.run(transaction, place)
+
+    def _build(self) -> None:
+        self._start_database()
+        self.vswitchd_pid = self._start_vswitchd().pid
+        self._build_mininet("kernel" if os.path.exists("/sys/module/openvswitch") else "user")
+
+    def _build_mininet(self, datapath: str | None) -> None:
+        built = self._sandbox.ask((self.graph, datapath))
+        self._pids: dict[str, int] = built["pids"]
+        self._ports = {(near, far): port for near, far, port in built["ports"]}
+
     def _shape_links(self) -> None:
         for a, b, link in self.graph.edges(data=True):
             for ends in ((f"s{a}", f"s{b}"), (f"s{b}", f"s{a}")):
@@ -202,14 +219,16 @@ class Lab(Wiring):
     def _network(self, host: str | None) -> str:
         if host is not None and host not in self.hosts:
             raise InputError(f"there is no host {host}: hosts are named like h1")
-        return self._sandbox.network_of(1 if host is None else self._host_pids[host])
+        return self._sandbox.network_of(1 if host is None else self._pids[host])
 
-    def _start_open_vswitch(self) -> int:
-        self.run("ovsdb-tool create")
-        self.run(f"ovsdb-server --remote=punix:{PRIVATE}/db.sock --detach -vsyslog:off")
-        self.run("ovs-vsctl --no-wait init")
+    def _start_database(self, place: str | None = None, folder: str = PRIVATE) -> None:
+        self.run("ovsdb-tool create", place)
+        self.run(f"ovsdb-server --remote=punix:{folder}/db.sock --detach -vsyslog:off", place)
+        self.run("ovs-vsctl --no-wait init", place)
+
+    def _start_vswitchd(self, place: str | None = None) -> subprocess.Popen:
         command = "ovs-vswitchd --pidfile --log-file -vconsole:off -vsyslog:off"
-        return self.popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid
+        return self.popen(command, place, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def _words(command: Command) -> list[str]:

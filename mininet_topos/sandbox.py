@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 # A memory file system of the lab's own is mounted here, so no file outlives it.
 PRIVATE = "/dev/shm"
+# The variables that say where an Open vSwitch keeps its files.
+OVS_FOLDERS = ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR")
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -43,7 +45,7 @@ class Sandbox:
             if not name.startswith(("OVS_", "FLOWSAMPLER_"))
         }
         self._environment["PATH"] = search_path()
-        for name in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"):
+        for name in OVS_FOLDERS:
             self._environment[name] = PRIVATE
         self._children: list[subprocess.Popen] = []
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115

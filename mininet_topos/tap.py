@@ -10,12 +10,12 @@ import time
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from mininet_topos.buffers import force_receive_buffer
+from mininet_topos.buffers import dropped_frames, force_receive_buffer
 
 # The source and the type of the controller's probes.
 _PROBE = bytes.fromhex("02f5a300000088cc")
 _FEATURES_REPLY = 6
-_ETH_P_IP, _SYN = 0x0800, 2
+_ETH_P_IP, _ETH_P_ALL, _SYN = 0x0800, 3, 2
 # A segment that was only overtaken comes within this time.
 GAP_SECONDS = 5.0
 
@@ -120,12 +120,14 @@ class SegmentTap(Tap):
         self.packets: list[tuple[float, int]] = []
         self._directions: dict[tuple[int, str], _Direction] = {}
 
-    def take(self, now: float, segment: bytes, size: int) -> None:
+    def take(self, now: float, segment: bytes, size: int, addresses: bytes = bytes(8)) -> None:
+        """`addresses` are the packet's two, since switches on different hosts may share a port."""
         source, target, sequence = struct.unpack_from("!HHI", segment)
         if self._port not in (source, target):
             return
         self.packets.append((now, size))
-        key = (target, "sent") if source == self._port else (source, "received")
+        sender, receiver = (each << 16 for each in struct.unpack("!II", addresses))
+        key = (receiver | target, "sent") if source == self._port else (sender | source, "received")
         if segment[13] & _SYN:
             self._directions[key] = _Direction((sequence + 1) % 2**32)
         elif data := segment[(segment[12] >> 4) * 4 :]:
@@ -133,20 +135,25 @@ class SegmentTap(Tap):
             self.feed(now, *key, direction.add(now, sequence, data))
 
     def messages(self, since: float = 0, *purposes: str) -> list[Message]:
-        overdue = time.monotonic() - GAP_SECONDS
-        if any(each.gap_since < overdue for each in list(self._directions.values())):
+        if self._has_missed():
             raise RuntimeError("the tap has missed a packet, so its counts would be too low")
         return super().messages(since, *purposes)
+
+    def _has_missed(self) -> bool:
+        overdue = time.monotonic() - GAP_SECONDS
+        return any(each.gap_since < overdue for each in list(self._directions.values()))
 
 
 class LoopbackTap(SegmentTap):
     """Captures the TCP connections to one port, on the loopback of the socket's namespace."""
 
-    def __init__(self, capture: socket.socket, port: int) -> None:
+    def __init__(
+        self, capture: socket.socket, port: int, where: tuple[str, int] = ("lo", _ETH_P_IP)
+    ) -> None:
         super().__init__(port)
         self._socket, self._open = capture, True
         force_receive_buffer(capture, 256 << 20)
-        capture.bind(("lo", _ETH_P_IP))
+        capture.bind(where)
         capture.settimeout(0.1)
         self._thread = threading.Thread(target=self._capture, daemon=True)
         self._thread.start()
@@ -159,8 +166,23 @@ class LoopbackTap(SegmentTap):
     def _capture(self) -> None:
         while self._open:
             try:
-                packet = self._socket.recv(1 << 17)
+                packet, (_, kind, *_) = self._socket.recvfrom(1 << 17)
             except socket.timeout:
                 continue
-            if packet[9] == socket.IPPROTO_TCP:
-                self.take(time.monotonic(), packet[(packet[0] & 15) * 4 :], len(packet))
+            if kind == _ETH_P_IP and packet[9] == socket.IPPROTO_TCP:
+                segment = packet[(packet[0] & 15) * 4 :]
+                self.take(time.monotonic(), segment, len(packet), packet[12:20])
+
+
+class CableTap(LoopbackTap):
+    """Captures them on an Ethernet interface, beyond which the network may lose segments."""
+
+    def __init__(self, capture: socket.socket, port: int, interface: str) -> None:
+        # Only a socket for all types is shown what an interface sends.
+        super().__init__(capture, port, (interface, _ETH_P_ALL))
+        self._dropped = 0
+
+    def _has_missed(self) -> bool:
+        # A gap may be the network's doing, so the kernel is asked what the socket has dropped.
+        self._dropped += dropped_frames(self._socket) if self._open else 0
+        return self._dropped > 0

@@ -41,7 +41,7 @@ class Wiring:
         chance = f"numgen random mod 10000 < {round(share * 10000)}" if share < 1 else ""
         # `drop` fails the send, and Open vSwitch then gives up the rest of its batch too.
         rule = f"{chance} fwd to {NOWHERE}" if share else None
-        self._filter(self._interface(switch, neighbour), "loss", 0, rule)
+        self._filter(switch, self._interface(switch, neighbour), "loss", 0, rule)
 
     def set_delay(
         self, switch: str, neighbour: str, seconds: float, bandwidth: float | None = None
@@ -51,19 +51,21 @@ class Wiring:
             raise InputError("a delay must be from 0 to 60 s, and a bandwidth 1,000 bit/s or more")
         interface = self._interface(switch, neighbour)
         if interface not in self._shapers:
-            name = f"slow{len(self._shapers)}"
-            self.run(f"ip link add {name} up type veth peer name {name}b")
-            self.run(f"ip link set {name}b up")
-            taking, sending = (self.socket(None, socket.AF_PACKET, socket.SOCK_RAW) for _ in "ab")
+            name, place = f"slow{len(self._shapers)}", self._place(switch)
+            self.run(f"ip link add {name} up type veth peer name {name}b", place)
+            self.run(f"ip link set {name}b up", place)
+            taking, sending = (self.socket(place, socket.AF_PACKET, socket.SOCK_RAW) for _ in "ab")
             self._shapers[interface] = Shaper(taking, sending, (name, interface))
             self._cleanup.callback(self._shapers[interface].close)
-            self._filter(interface, "delay", -10, f"meta mark != {MARK} fwd to {name}")
+            self._filter(switch, interface, "delay", -10, f"meta mark != {MARK} fwd to {name}")
         self._shapers[interface].delay, self._shapers[interface].bandwidth = seconds, bandwidth
 
     def set_link(self, switch: str, neighbour: str, up: bool) -> None:
         """Take a link down or bring it up. The ports at both its ends show it."""
         state = "up" if up else "down"
-        self.run(["ip", "link", "set", self._interface(switch, neighbour), state])
+        self.run(
+            ["ip", "link", "set", self._interface(switch, neighbour), state], self._place(switch)
+        )
 
     def move_host(self, host: str, switch: str) -> None:
         """Unplug a host and plug it into a new port of `switch`. It keeps its addresses."""
@@ -120,7 +122,9 @@ class Wiring:
         )
         self._ports[switch, neighbour] = port
 
-    def _filter(self, interface: str, purpose: str, priority: int, rule: str | None) -> None:
+    def _filter(
+        self, switch: str, interface: str, purpose: str, priority: int, rule: str | None
+    ) -> None:
         table = f"netdev {purpose}_{interface.replace('-', '_')}"
         script = f"add table {table}; delete table {table}"
         if rule is not None:
@@ -128,7 +132,11 @@ class Wiring:
             hook = f'type filter hook egress device "{interface}" priority {priority};'
             script += f"; add table {table}; add chain {table} out {{ {hook} }}"
             script += f"; add rule {table} out {rule}"
-        self.run(["nft", script])
+        self.run(["nft", script], self._place(switch))
+
+    def _place(self, switch: str) -> str | None:
+        """Return the `host` that `run` and `socket` need, to reach a switch and its ports."""
+        return None
 
     def _interface(self, switch: str, neighbour: str) -> str:
         return f"{switch}-eth{self.port(switch, neighbour)}"
