@@ -68,10 +68,10 @@ class Controller:
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(timeout)
 
-    def wait_for_switches(self, timeout: float = 60) -> Controller:
-        """Wait until each of its switches has a TCP connection. This suits any app."""
+    def wait_for_switches(self, timeout: float = 60, count: int | None = None) -> Controller:
+        """Wait until all its switches, or `count`, have a TCP connection. This suits any app."""
         wait_for(
-            lambda: self._sockets(_ESTABLISHED) >= len(self.switches),
+            lambda: self._sockets(_ESTABLISHED) >= (count or len(self.switches)),
             "the switches to connect",
             timeout,
         )

@@ -37,7 +37,11 @@ class InBandLab(Lab):
 
     controller_address = "172.17.0.1"
 
-    def __init__(self, graph: nx.Graph, gateway: int = 1) -> None:
+    def __init__(self, graph: nx.Graph, gateway: int = 1, *, all_at_once: bool = False) -> None:
+        """Switches are given a controller hop by hop from the gateway, unless `all_at_once`.
+
+        All at once is as after a power cut, and slower: far switches fail at first, and back off.
+        """
         if len(graph) > MAX_SWITCHES:
             raise InputError(
                 f"an in-band lab takes up to {MAX_SWITCHES} switches, not {len(graph)}"
@@ -46,7 +50,7 @@ class InBandLab(Lab):
             raise InputError(f"the gateway must be one of the switches, not {gateway!r}")
         if not nx.is_connected(graph):
             raise InputError("in an in-band lab, every switch needs a path to the gateway")
-        self.gateway = gateway
+        self.gateway, self._all_at_once = gateway, all_at_once
         self._vswitchds: dict[str, subprocess.Popen] = {}
         super().__init__(graph)
 
@@ -137,6 +141,19 @@ class InBandLab(Lab):
 
     def _unplug(self, switch: str, neighbour: str, bound_for: str) -> NoReturn:
         raise InputError("the cables of an in-band lab cannot be moved")
+
+    def _introduce(self, controller: Controller) -> None:
+        nearer = 0
+        for layer in nx.bfs_layers(self.graph, self.gateway):
+            if not self._all_at_once and nearer:
+                controller.wait_for_switches(count=nearer)
+            for switch in layer:
+                self._add_controller(f"s{switch}", controller, [switch])
+            nearer += len(layer)
+
+    def _usable_links(self, graph: nx.Graph) -> int:
+        """RSTP blocks all but a tree, to probes and hosts' traffic too."""
+        return len(graph) - 1
 
     def _place(self, switch: str) -> str:
         self._check_switch(switch)

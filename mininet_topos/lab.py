@@ -153,25 +153,18 @@ class Lab(Wiring):
             launch=partial(self.popen, words, env={**variables, **(env or {})}, cwd=cwd),
             proc_net=Path(f"/proc/{self._sandbox.pid}/net"),
             switches=sorted(own),
-            links=2 * own.number_of_edges(),
+            links=2 * self._usable_links(own),
             target=f"{'ssl' if tls else 'tcp'}:{self.controller_address}:{port}",
             outer_port=self.expose(HTTP_PORT + rank, page_port),
             token=variables.get("FLOWSAMPLER_HTTP_TOKEN"),
         )
         self.controllers.append(controller)
         controller.start()
-        places: dict[str | None, list[str]] = {}
-        for switch in controller.switches:
-            transaction = places.setdefault(self._place(f"s{switch}"), ["ovs-vsctl"])
-            transaction += ["--", f"--id=@c{switch}", "create", "Controller"]
-            transaction += [f'target="{controller.target}"', "max_backoff=1000"]
-            transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
-        for place, transaction in places.items():
-            self.run(transaction, place)
+        self._introduce(controller)
         if keep_alive is not None:
             # Before 3.1.3, Open vSwitch ignores this unless it is set on a connected switch.
             controller.wait_for_switches()
-            for place in places:
+            for place in {self._place(f"s{switch}") for switch in controller.switches}:
                 self._set_keep_alive(place, controller, keep_alive)
         return controller
 
@@ -190,6 +183,23 @@ class Lab(Wiring):
         traffic = Traffic(streams, self.hosts, self.socket, seed)
         self._cleanup.callback(traffic.close)
         return traffic
+
+    def _introduce(self, controller: Controller) -> None:
+        if controller.switches:
+            self._add_controller(None, controller, controller.switches)
+
+    def _add_controller(
+        self, place: str | None, controller: Controller, switches: Iterable[int]
+    ) -> None:
+        transaction = ["ovs-vsctl"]
+        for switch in switches:
+            transaction += ["--", f"--id=@c{switch}", "create", "Controller"]
+            transaction += [f'target="{controller.target}"', "max_backoff=1000"]
+            transaction += ["--", "add", "Bridge", f"s{switch}", "controller", f"@c{switch}"]
+        self.run(transaction, place)
+
+    def _usable_links(self, graph: nx.Graph) -> int:
+        return graph.number_of_edges()
 
     def _set_keep_alive(self, place: str | None, controller: Controller, seconds: float) -> None:
         find = ["ovs-vsctl", "--bare", "--columns=_uuid", "find", "Controller"]

@@ -79,15 +79,18 @@ class LinkCapture:
         return relayed
 
     def control_path(self, switch: int, since: float = 0) -> list[int]:
-        """Return the switches by which the controller's latest bytes came, from `switch` back."""
-        came_from = {each.dst: each.src for each in self.frames(since) if self._is_to(each, switch)}
-        path = [switch]
-        while came_from.get(path[-1], CONTROLLER) not in (CONTROLLER, *path):
-            path.append(came_from[path[-1]])
+        """Return the way of the latest segment from `switch` that has reached the gateway."""
+        frames = [each for each in self.frames(since) if each.owner == switch]
+        gateway = next((each.dst for each in frames if each.src == CONTROLLER), None)
+        arrived = [each for each in frames if each.dst == gateway and each.src != CONTROLLER]
+        if not arrived:
+            return [switch] if switch == gateway else []
+        # A flooded segment may come to a switch again, at a blocked port. The first time counts.
+        came_from = {e.dst: e.src for e in reversed(frames) if e.data == arrived[-1].data}
+        path = [arrived[-1].dst]
+        while path[0] != switch and path[0] in came_from:
+            path.insert(0, came_from.pop(path[0]))
         return path
-
-    def _is_to(self, frame: Frame, switch: int) -> bool:
-        return frame.owner == switch and self._owners.get(frame.data[30:34]) == switch
 
     def _capture(self) -> None:
         while self._open:

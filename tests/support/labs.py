@@ -11,9 +11,9 @@ from mininet_topos.waiting import eventually, wait_for
 
 
 @contextlib.contextmanager
-def running_lab(graph):
+def running_lab(graph, kind=Lab):
     """A lab whose controllers' logs are shown if a test fails, and must hold no traceback."""
-    with Lab(graph) as lab:
+    with kind(graph) as lab:
         try:
             yield lab
         finally:
