@@ -41,3 +41,12 @@ def test_a_segment_that_never_comes_is_an_error_and_not_a_lower_count():
     assert tap_on(pieces, time.monotonic()).sizes() == [8]
     with pytest.raises(RuntimeError, match="missed a packet"):
         tap_on(pieces, time.monotonic() - 2 * GAP_SECONDS).ledger()
+
+
+def test_switches_that_call_from_one_port_number_are_kept_apart():
+    tap, now = SegmentTap(PORT), time.monotonic()
+    for start, end in ((0, 12), (12, len(STREAM))):
+        for switch in (1, 2):
+            addresses = bytes([172, 17, 0, 1, 172, 16, 0, switch])
+            tap.take(now, segment(1000 * switch + start, STREAM[start:end]), 0, addresses)
+    assert sorted(each.data for each in tap.messages()) == sorted(2 * ECHOES)
