@@ -7,6 +7,7 @@ import math
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.base.table import Table
 from ryu_flowsampler.model.hosts import Hosts
+from ryu_flowsampler.model.local_ends import LocalEnds
 from ryu_flowsampler.model.routes import ShortestPaths
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow.packets import IPV6, Packet
@@ -69,6 +70,7 @@ class Network:
         self.switches: dict[int, Switch] = {}
         self.by_index: dict[int, Switch] = {}
         self.links: dict[int, Link] = {}
+        self.local_ends = LocalEnds()
         self.link_failures = 0
         # When we last heard a probe of another flowsampler that shares our switches.
         self.foreign_probe_at = -math.inf
@@ -78,6 +80,7 @@ class Network:
         # The longest round trip of any switch.
         self.longest_delay = 0.0
         self._overhearing: set[Port] = set()
+        self._bypassed: set[Switch] = set()
         self.paths = ShortestPaths()
         self.listeners: list[NetworkListener] = []
 
@@ -100,6 +103,8 @@ class Network:
         for listener in reversed(self.listeners):
             listener.switch_forgotten(switch, now)
         del self.switches[switch.dpid], self.by_index[switch.index]
+        self.local_ends.remove(switch)
+        self._bypassed.discard(switch)
         self._switch_rows.release(switch.index)
         self.paths.reset()
 
@@ -226,8 +231,7 @@ class Network:
             )
         for port in ports:
             for each in port.links.values():
-                for way in (each, each.reverse):
-                    self._set_routed(way, not (way.src.standby or way.dst.standby))
+                self._review_routing(each)
         for port, old in zip(ports, before):
             if port.link and port.link is not old[0]:
                 self._return_hosts(port, now)
@@ -235,6 +239,19 @@ class Network:
                 port.host_heard_at = -math.inf
             if (port.link, port.shared, port.standby) != old:
                 self._tell_role(port, now)
+
+    def set_bypassed(self, switch: Switch, bypassed: bool) -> None:
+        """Keep new paths off a switch's links, or let them back, without losing the links."""
+        if bypassed != (switch in self._bypassed):
+            self._bypassed ^= {switch}
+            for port in switch.ports.values():
+                for link in port.links.values():
+                    self._review_routing(link)
+
+    def _review_routing(self, link: Link) -> None:
+        shut = any(end.standby or end.switch in self._bypassed for end in (link.src, link.dst))
+        for way in (link, link.reverse):
+            self._set_routed(way, not shut)
 
     def _set_routed(self, link: Link, routed: bool) -> None:
         if link.routed != routed:
@@ -271,6 +288,14 @@ class Network:
         if packet.claimed:
             self.hosts.claim(station, packet.in_vlan(packet.claimed))
         return True
+
+    def bring_home(self, station: bytes, local: Port, now: float) -> None:
+        """Move a host that proves to be a switch to that switch's local port."""
+        if left := self.hosts.learn(station, local, now):
+            if not self.hosts.at_port(left):
+                left.host_heard_at = -math.inf
+            for listener in self.listeners:
+                listener.hosts_left(left, station, now)
 
     def _return_hosts(self, port: Port, now: float) -> None:
         """Undo the moves to a port that proves to be a link. Such a host may not be heard again."""

@@ -13,7 +13,7 @@ from ryu_flowsampler.openflow.wire import Malformed
 # An entry up to the fields of its match.
 _FLOW_STATS = struct.Struct("!HBxIIHHH6xQQQHH")
 _FLOW_REMOVED = struct.Struct("!8xQHBBIIHHQQ")
-_PORT = struct.Struct("!I12x16sIII12xI4x")
+_PORT = struct.Struct("!I4x6s2x16sIII12xI4x")
 PORT_SIZE = _PORT.size
 # The speeds of the first bits of ofp_port_features.
 _SPEEDS = (1e7, 1e7, 1e8, 1e8, 1e9, 1e9, 1e10, 4e10, 1e11, 1e12)
@@ -37,6 +37,7 @@ class PortState(NamedTuple):
     speed: float = math.nan
     # The bits by which it is blocked.
     blocks: int = 0
+    mac: bytes = b""
 
 
 class Entry(NamedTuple):
@@ -131,13 +132,13 @@ def ports(body: bytes) -> list[PortState]:
 
 
 def _port(data: bytes, start: int) -> PortState:
-    number, name, config, state, features, kilobits = unpack(_PORT, data, start)
+    number, mac, name, config, state, features, kilobits = unpack(_PORT, data, start)
     text = name.split(b"\0")[0].decode(errors="replace")
     # Some switches give only the feature bit, and a speed of all ones has overflowed.
     by_feature = max((s for bit, s in enumerate(_SPEEDS) if features >> bit & 1), default=math.nan)
     speed = kilobits * 1e3 if 0 < kilobits < 0xFFFFFFFF else by_feature
     blocks = config & wire.BLOCKING_CONFIG | state & wire.BLOCKED_STATE
-    return PortState(number, text, not (config | state) & 1, speed, blocks)
+    return PortState(number, text, not (config | state) & 1, speed, blocks, mac)
 
 
 def entries(body: bytes) -> Iterator[Entry]:

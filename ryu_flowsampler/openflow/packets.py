@@ -17,6 +17,7 @@ NO_TYPE, _LEAST_TYPE = 0x05FF, 0x0600
 _SNAP_OF_ETHERNET = bytes.fromhex("aaaa03000000")
 # The loopback protocol, which every host ignores.
 _LOOPBACK = 0x9000
+ARP_REQUEST = 1
 _IGMP, _ICMPV6_MANAGEMENT = 2, range(130, 144)
 _VLAN_TAGS = (0x8100, 0x88A8)
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _AUTHENTICATION, _OPTIONS = 0, 43, 44, 51, 60
@@ -113,7 +114,8 @@ def _arp(packet: Packet, body: bytes) -> Packet:
     shape, operation, sender, target = struct.unpack_from("!6sH6x4s6x4s", body)
     if shape != b"\0\1\x08\0\6\4":
         raise Malformed("ARP is not for IPv4 over Ethernet")
-    sought = target if operation == 1 and sender != target and any(sender) else b""
+    asks = operation == ARP_REQUEST and sender != target and any(sender)
+    sought = target if asks else b""
     return packet._replace(resolves=True, sought=sought, claimed=sender if any(sender) else b"")
 
 

@@ -31,6 +31,8 @@ from ryu_flowsampler.sources.forward.route import INSTALL_SECONDS, Route, identi
 from ryu_flowsampler.sources.forward.routes import Routes
 from ryu_flowsampler.sources.forward.segments import Segments
 from ryu_flowsampler.sources.forward.sleepers import Sleepers
+from ryu_flowsampler.sources.forward.spanning_tree import SpanningTree
+from ryu_flowsampler.sources.forward.switch_arp import SwitchArp
 from ryu_flowsampler.sources.forward.table_watch import TableWatch
 from ryu_flowsampler.sources.forward.trees import STEADY_PACKETS, Trees
 from ryu_flowsampler.sources.tracker import Tracker
@@ -76,9 +78,14 @@ class Forwarder(FlowSource):
         self._refused: OrderedDict[bytes, float] = OrderedDict()
         self._sizes: Shared[int] = Shared()
         self._links: Shared[tuple[Link, ...]] = Shared(tracker.flows.objects)
+        in_band = bool(settings.in_band)
+        self._switch_arp = SwitchArp(network, in_band)
+        self._spanning_tree = SpanningTree(network, routes) if in_band else None
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
+        if packet.resolves and self._switch_arp.take(port, packet, frame, now):
+            return
         # We send no ARP broadcast over a link, so one that we hear there is a host's, on a hub.
         arp_broadcast = packet.kind == packets.ARP and packet.multicast
         if port.link and arp_broadcast and not self._flooding.has_sent(frame):
@@ -347,3 +354,5 @@ class Forwarder(FlowSource):
         self._table_watch.tick(now)
         self._segments.tick(now)
         self._trees.tick(now)
+        if self._spanning_tree:
+            self._spanning_tree.tick(now)
