@@ -1,0 +1,258 @@
+"""Switches that reach the controller only through each other, on a mesh with loops.
+
+The tests of one policy share a lab. Each has hosts of its own, and leaves the mesh whole.
+"""
+
+import time
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+
+import networkx as nx
+import pytest
+
+from mininet_topos.controller import Controller
+from mininet_topos.in_band import CONTROLLER_MAC, InBandLab
+from mininet_topos.lab import QUIET_KEEP_ALIVE
+from mininet_topos.link_capture import LinkCapture
+from mininet_topos.streams import Stream
+from mininet_topos.tap import Tap
+from mininet_topos.waiting import eventually, wait_for
+from tests.support.labs import running_lab, wait_epochs, wait_for_arrivals
+
+pytestmark = pytest.mark.lab
+
+MESH = nx.Graph([(1, 2), (1, 3), (2, 3), (2, 4), (3, 4), (3, 5), (4, 5), (4, 6), (5, 6)])
+BPDU, LLDP, RESET = bytes.fromhex("0180c2000000"), b"\x88\xcc", 4
+RATE, STEP_SECONDS = 40, 0.5
+POLICIES = ["second-order", "lifetime"]
+
+
+class Mesh(NamedTuple):
+    lab: InBandLab
+    controller: Controller
+    capture: LinkCapture
+    tap: Tap
+
+
+@pytest.fixture(scope="module")
+def mesh(request):
+    with running_lab(MESH, partial(InBandLab, all_at_once=True)) as lab:
+        capture, tap, began = lab.capture(), lab.tap(), time.monotonic()
+        settings = {
+            "policy": request.param,
+            "in_band": 1,
+            "table": 1,
+            "idle_timeout": 2,
+            "on_stop": "clean",
+        }
+        controller = lab.controller(settings=settings, keep_alive=QUIET_KEEP_ALIVE)
+        controller.wait_for_links()
+        print(f"\nstart-up: {time.monotonic() - began:.1f} s")
+        yield Mesh(lab, controller, capture, tap)
+
+
+def under(*policies):
+    return pytest.mark.parametrize("mesh", policies, indirect=True)
+
+
+def without(*, link=None, switch=None):
+    return nx.restricted_view(MESH, [switch] if switch else [], [link] if link else [])
+
+
+def next_hops(graph):
+    """Each switch's neighbour on a shortest path to the gateway, the lowest of equal ones."""
+    hops = nx.shortest_path_length(graph, 1)
+    return {n: min(graph[n], key=lambda far: (hops[far], far)) for n in graph if n != 1}
+
+
+def wait_for_tree(mesh, graph, timeout=30):
+    """Wait until the controller has the switches of `graph`, and the links of its tree alone."""
+
+    def check():
+        switches = mesh.controller.get("/api/v1/switches")["switches"]
+        assert {int(each["dpid"], 16) for each in switches if each["connected"]} >= set(graph)
+        links = mesh.controller.get("/api/v1/links")["links"]
+        known = {(int(each["src"], 16), int(each["dst"], 16)) for each in links}
+        tree = next_hops(graph).items()
+        assert {ends for ends in known if set(ends) <= set(graph)} == {
+            ends for pair in tree for ends in (pair, pair[::-1])
+        }
+
+    eventually(check, timeout)
+
+
+def recover(mesh, graph, traffic, event, timeout=30, began=None):
+    began = began or time.monotonic()
+    wait_for_tree(mesh, graph, timeout)
+    wait_for_arrivals(traffic, 3)
+    print(f"\n{event}: {time.monotonic() - began:.1f} s")
+
+
+def handshakes(mesh, since):
+    """The switches that have connected since then."""
+    return {each.dpid for each in mesh.tap.messages(since) if each.data[1] == 6}
+
+
+def restart_relay(mesh, traffic, event):
+    began = time.monotonic()
+    mesh.lab.start_switch("s4")
+    wait_for(lambda: 4 in handshakes(mesh, began), "the relay to connect")
+    recover(mesh, MESH, traffic, event, 15, began)
+
+
+def assert_no_storm(mesh):
+    """A frame that goes round a loop crosses a link hundreds of times a second."""
+    frames = mesh.capture.frames()
+    busiest = Counter((each.src, each.dst, int(each.time)) for each in frames)
+    assert max(busiest.values()) < 500
+    # Probes come in bursts of equal frames, and so may BPDUs. No switch passes either on.
+    passed_on = [e for e in frames if not e.data.startswith(BPDU) and e.data[12:14] != LLDP]
+    # Linux answers each segment of a dead connection with the very same reset.
+    passed_on = [each for each in passed_on if not (each.owner and each.data[47] & RESET)]
+    copies = Counter((each.src, each.dst, int(each.time), each.data) for each in passed_on)
+    assert max(copies.values()) <= 3, copies.most_common(1)
+
+
+def assert_only_hosts_are_counted(mesh):
+    hosts = {host.ipv4 for host in mesh.lab.hosts.values()}
+    flows = mesh.controller.get("/api/v1/flows")["flows"]
+    pairs = [*mesh.controller.matrix(), *((each["src"], each["dst"]) for each in flows)]
+    assert pairs
+    assert {end for pair in pairs for end in pair} <= hosts
+    own_macs = [CONTROLLER_MAC, *map(mesh.lab.mac, MESH)]
+    for switch in MESH:
+        rules = mesh.lab.ofctl("dump-flows", f"s{switch}")
+        assert not [mac for mac in own_macs if mac in rules]
+
+
+def finish(mesh, traffic, blockings=0):
+    """Hold the totals to 1%, apart from what Open vSwitch itself fails to count.
+
+    It credits packets up to a step late, and to no rule if RSTP has shut their port by then. So
+    a flow may be a step short for each of the `blockings` of its last link, but never over.
+    """
+    assert_only_hosts_are_counted(mesh)
+    received = traffic.stop()
+
+    def check():
+        matrix = mesh.controller.matrix()
+        for key, count in received.items():
+            row = matrix[key]
+            assert (row["flows"], row["bytes_error"]) == (0, 0), f"{key} has no final count"
+            least = 0.99 * count.packets - blockings * RATE * STEP_SECONDS
+            assert count.packets > 0 and least <= row["packets"] <= 1.01 * count.packets, key
+            assert row["bytes"] * count.packets == row["packets"] * count.bytes
+        return {key: (matrix[key]["packets"], count.packets) for key, count in received.items()}
+
+    print("counted and received:", eventually(check, 20))
+    assert_no_storm(mesh)
+
+
+@under(*POLICIES)
+def test_switches_connect_through_each_other_by_shortest_paths(mesh):
+    wait_for_tree(mesh, MESH)
+    traffic = mesh.lab.traffic([Stream("h6", "h5", RATE), Stream("h1", "h4", RATE)])
+    wait_for_arrivals(traffic, 40)
+    assert {n: mesh.capture.control_path(n)[1] for n in MESH if n != 1} == next_hops(MESH)
+    assert mesh.capture.control_path(6) == [6, 4, 2, 1]
+    finish(mesh, traffic)
+
+
+@under(*POLICIES)
+def test_control_and_traffic_go_round_a_failed_link_and_back(mesh):
+    traffic = mesh.lab.traffic([Stream("h6", "h3", RATE), Stream("h2", "h4", RATE)])
+    wait_for_arrivals(traffic, 20)
+    began = time.monotonic()
+    mesh.lab.set_link("s2", "s4", False)
+    recover(mesh, without(link=(2, 4)), traffic, "link down", 10)
+    assert mesh.capture.control_path(4, began) == [4, 3, 1]
+
+    mesh.lab.set_link("s2", "s4", True)
+    recover(mesh, MESH, traffic, "link up", 10)
+    assert mesh.capture.control_path(4, began) == [4, 2, 1]
+    assert handshakes(mesh, began) == set()
+    finish(mesh, traffic, blockings=2)
+
+
+@under(*POLICIES)
+def test_control_and_traffic_go_round_a_link_that_dies_silently(mesh):
+    traffic = mesh.lab.traffic([Stream("h5", "h1", RATE)])
+    wait_for_arrivals(traffic, 20)
+    began = time.monotonic()
+    for ends in (("s3", "s5"), ("s5", "s3")):
+        mesh.lab.set_loss(*ends, 1)
+    recover(mesh, without(link=(3, 5)), traffic, "silent cut")
+    assert mesh.capture.control_path(5, began) == [5, 4, 2, 1]
+
+    for ends in (("s3", "s5"), ("s5", "s3")):
+        mesh.lab.set_loss(*ends, 0)
+    recover(mesh, MESH, traffic, "silent return")
+    assert handshakes(mesh, began) == set()
+    finish(mesh, traffic)
+
+
+@under(*POLICIES)
+def test_a_restarted_relay_comes_back_and_those_behind_it_go_round(mesh):
+    traffic = mesh.lab.traffic([Stream("h6", "h2", RATE), Stream("h5", "h6", RATE)])
+    wait_for_arrivals(traffic, 20)
+    began = time.monotonic()
+    mesh.lab.stop_switch("s4")
+    recover(mesh, without(switch=4), traffic, "relay off", 10)
+    assert mesh.capture.control_path(6, began) == [6, 5, 3, 1]
+
+    restart_relay(mesh, traffic, "relay on")
+    assert handshakes(mesh, began) == {4}
+    finish(mesh, traffic, blockings=2)
+
+
+@under(*POLICIES)
+def test_a_relay_comes_back_although_no_port_showed_its_restart(mesh):
+    traffic = mesh.lab.traffic([Stream("h6", "h1", RATE)])
+    wait_for_arrivals(traffic, 20)
+    began = time.monotonic()
+    mesh.lab.stop_switch("s4", carrier=True)
+    recover(mesh, without(switch=4), traffic, "relay off, silently")
+
+    restart_relay(mesh, traffic, "relay on, silently")
+    assert not [e for e in mesh.controller.get("/api/v1/links")["links"] if e["shared"]]
+    assert handshakes(mesh, began) == {4}
+    finish(mesh, traffic)
+
+
+@under(*POLICIES)
+def test_a_clean_stop_leaves_the_way_to_the_next_controller_open(mesh):
+    assert mesh.controller.stop() == 0
+    wait_for(
+        lambda: not any("cookie" in mesh.lab.ofctl("dump-flows", f"s{n}") for n in MESH),
+        "our rules to go",
+        5,
+    )
+    # With no address left in its cache, this relay needs the controller's help to find it.
+    mesh.lab.restart_switch("s2", carrier=True)
+    began = time.monotonic()
+    mesh.controller.start()
+    mesh.controller.wait_for_links()
+    assert handshakes(mesh, began) == set(MESH)
+    traffic = mesh.lab.traffic([Stream("h6", "h4", RATE), Stream("h5", "h2", RATE)])
+    recover(mesh, MESH, traffic, "controller restart", began=began)
+    finish(mesh, traffic)
+
+
+@under("second-order")
+def test_relayed_bytes_agree_with_the_capture(mesh):
+    def relayed():
+        switches = mesh.controller.get("/api/v1/switches")["switches"]
+        return Counter({int(each["dpid"], 16): each["relayed_bytes"] for each in switches})
+
+    wait_for_tree(mesh, MESH)
+    traffic = mesh.lab.traffic([Stream("h4", "h6", RATE), Stream("h3", "h5", RATE)])
+    wait_for_arrivals(traffic, 4 * RATE)
+    wait_epochs(mesh.controller, 1)
+    before, began = relayed(), time.monotonic()
+    wait_epochs(mesh.controller, 15)
+    modelled, captured = relayed() - before, mesh.capture.relayed_bytes(began)
+    print("\nmodelled and captured:", {n: (round(modelled[n]), captured[n]) for n in sorted(MESH)})
+    assert set(captured) == set(next_hops(MESH).values())
+    assert dict(modelled) == pytest.approx(dict(captured), rel=0.15)
+    finish(mesh, traffic)
