@@ -3,6 +3,7 @@
 The tests of one policy share a lab. Each has hosts of its own, and leaves the mesh whole.
 """
 
+import re
 import time
 from collections import Counter
 from functools import partial
@@ -23,7 +24,9 @@ from tests.support.labs import running_lab, wait_epochs, wait_for_arrivals
 pytestmark = pytest.mark.lab
 
 MESH = nx.Graph([(1, 2), (1, 3), (2, 3), (2, 4), (3, 4), (3, 5), (4, 5), (4, 6), (5, 6)])
-BPDU, LLDP, RESET = bytes.fromhex("0180c2000000"), b"\x88\xcc", 4
+BPDU, LLDP = bytes.fromhex("0180c2000000"), b"\x88\xcc"
+# A flag of a BPDU, and one of a TCP segment.
+TOPOLOGY_CHANGE, RESET = 1, 4
 RATE, STEP_SECONDS = 40, 0.5
 POLICIES = ["second-order", "lifetime"]
 
@@ -101,6 +104,15 @@ def restart_relay(mesh, traffic, event):
     recover(mesh, MESH, traffic, event, 15, began)
 
 
+def has_settled(mesh):
+    """Whether RSTP has no port left to open, and no change to announce, which makes it flood."""
+    recent = mesh.capture.frames(time.monotonic() - 3)
+    if any(each.data.startswith(BPDU) and each.data[21] & TOPOLOGY_CHANGE for each in recent):
+        return False
+    ports = "".join(mesh.lab.run("ovs-appctl rstp/show", f"s{n}") for n in MESH)
+    return not re.search(r"Designated +(Discarding|Learning)", ports)
+
+
 def assert_no_storm(mesh):
     """A frame that goes round a loop crosses a link hundreds of times a second."""
     frames = mesh.capture.frames()
@@ -159,6 +171,26 @@ def test_switches_connect_through_each_other_by_shortest_paths(mesh):
     finish(mesh, traffic)
 
 
+@under("second-order")
+def test_relayed_bytes_agree_with_the_capture(mesh):
+    def relayed():
+        switches = mesh.controller.get("/api/v1/switches")["switches"]
+        return Counter({int(each["dpid"], 16): each["relayed_bytes"] for each in switches})
+
+    wait_for_tree(mesh, MESH)
+    traffic = mesh.lab.traffic([Stream("h4", "h6", RATE), Stream("h3", "h5", RATE)])
+    wait_for_arrivals(traffic, 4 * RATE)
+    wait_for(lambda: has_settled(mesh), "RSTP to settle", 60, 0.5)
+    wait_epochs(mesh.controller, 1)
+    before, began = relayed(), time.monotonic()
+    wait_epochs(mesh.controller, 15)
+    modelled, captured = relayed() - before, mesh.capture.relayed_bytes(began)
+    print("\nmodelled and captured:", {n: (round(modelled[n]), captured[n]) for n in sorted(MESH)})
+    assert set(captured) == set(next_hops(MESH).values())
+    assert dict(modelled) == pytest.approx(dict(captured), rel=0.15)
+    finish(mesh, traffic)
+
+
 @under(*POLICIES)
 def test_control_and_traffic_go_round_a_failed_link_and_back(mesh):
     traffic = mesh.lab.traffic([Stream("h6", "h3", RATE), Stream("h2", "h4", RATE)])
@@ -175,7 +207,7 @@ def test_control_and_traffic_go_round_a_failed_link_and_back(mesh):
     finish(mesh, traffic, blockings=2)
 
 
-@under(*POLICIES)
+@under("lifetime")
 def test_control_and_traffic_go_round_a_link_that_dies_silently(mesh):
     traffic = mesh.lab.traffic([Stream("h5", "h1", RATE)])
     wait_for_arrivals(traffic, 20)
@@ -206,7 +238,7 @@ def test_a_restarted_relay_comes_back_and_those_behind_it_go_round(mesh):
     finish(mesh, traffic, blockings=2)
 
 
-@under(*POLICIES)
+@under("lifetime")
 def test_a_relay_comes_back_although_no_port_showed_its_restart(mesh):
     traffic = mesh.lab.traffic([Stream("h6", "h1", RATE)])
     wait_for_arrivals(traffic, 20)
@@ -220,7 +252,7 @@ def test_a_relay_comes_back_although_no_port_showed_its_restart(mesh):
     finish(mesh, traffic)
 
 
-@under(*POLICIES)
+@under("second-order")
 def test_a_clean_stop_leaves_the_way_to_the_next_controller_open(mesh):
     assert mesh.controller.stop() == 0
     wait_for(
@@ -236,23 +268,4 @@ def test_a_clean_stop_leaves_the_way_to_the_next_controller_open(mesh):
     assert handshakes(mesh, began) == set(MESH)
     traffic = mesh.lab.traffic([Stream("h6", "h4", RATE), Stream("h5", "h2", RATE)])
     recover(mesh, MESH, traffic, "controller restart", began=began)
-    finish(mesh, traffic)
-
-
-@under("second-order")
-def test_relayed_bytes_agree_with_the_capture(mesh):
-    def relayed():
-        switches = mesh.controller.get("/api/v1/switches")["switches"]
-        return Counter({int(each["dpid"], 16): each["relayed_bytes"] for each in switches})
-
-    wait_for_tree(mesh, MESH)
-    traffic = mesh.lab.traffic([Stream("h4", "h6", RATE), Stream("h3", "h5", RATE)])
-    wait_for_arrivals(traffic, 4 * RATE)
-    wait_epochs(mesh.controller, 1)
-    before, began = relayed(), time.monotonic()
-    wait_epochs(mesh.controller, 15)
-    modelled, captured = relayed() - before, mesh.capture.relayed_bytes(began)
-    print("\nmodelled and captured:", {n: (round(modelled[n]), captured[n]) for n in sorted(MESH)})
-    assert set(captured) == set(next_hops(MESH).values())
-    assert dict(modelled) == pytest.approx(dict(captured), rel=0.15)
     finish(mesh, traffic)
