@@ -177,14 +177,19 @@ def test_relayed_bytes_agree_with_the_capture(mesh):
         switches = mesh.controller.get("/api/v1/switches")["switches"]
         return Counter({int(each["dpid"], 16): each["relayed_bytes"] for each in switches})
 
+    def next_figures():
+        """The controller's figures advance once a second, so both are taken as they do."""
+        old = relayed()
+        new = wait_for(lambda: (now := relayed()) != old and now, "new figures", interval=0.02)
+        return new, mesh.capture.relayed_bytes()
+
     wait_for_tree(mesh, MESH)
     traffic = mesh.lab.traffic([Stream("h4", "h6", RATE), Stream("h3", "h5", RATE)])
     wait_for_arrivals(traffic, 4 * RATE)
     wait_for(lambda: has_settled(mesh), "RSTP to settle", 60, 0.5)
-    wait_epochs(mesh.controller, 1)
-    before, began = relayed(), time.monotonic()
+    before = next_figures()
     wait_epochs(mesh.controller, 15)
-    modelled, captured = relayed() - before, mesh.capture.relayed_bytes(began)
+    modelled, captured = (new - old for new, old in zip(next_figures(), before))
     print("\nmodelled and captured:", {n: (round(modelled[n]), captured[n]) for n in sorted(MESH)})
     assert set(captured) == set(next_hops(MESH).values())
     assert dict(modelled) == pytest.approx(dict(captured), rel=0.15)
