@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--trace", "--pcap", metavar="FILE", help=about)
     add("--speed", type=float, default=1, help="replay the trace so many times as fast")
     add("--out", metavar="DIR", help="for the results (default: compare-DATE-TIME)")
-    lab_runs.add_settings(parser, _DEFAULTS, without=("policy", "history", "http"))
+    lab_runs.add_settings(parser, _DEFAULTS, without=("policy", "history", "http", "in_band"))
 
 
 def run(args: argparse.Namespace) -> int:

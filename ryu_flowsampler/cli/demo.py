@@ -17,7 +17,7 @@ import networkx as nx
 from rich.console import Console
 from rich.live import Live
 
-from mininet_topos import graphs, streams
+from mininet_topos import graphs, in_band, streams
 from mininet_topos.controller import Controller
 from mininet_topos.lab import Lab
 from mininet_topos.relay import LOOPBACK
@@ -25,7 +25,7 @@ from mininet_topos.sandbox import PRIVATE, LabError
 from mininet_topos.waiting import wait_for
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.text import printable
-from ryu_flowsampler.cli import demo_view, doctor, lab_runs
+from ryu_flowsampler.cli import demo_batteries, demo_view, doctor, lab_runs
 from ryu_flowsampler.cli.demo_watch import Watch
 from ryu_flowsampler.config.settings import PREFIX, Settings
 from ryu_flowsampler.policies.registry import make_policy
@@ -61,7 +61,11 @@ def run(args: argparse.Namespace) -> int:
     duration = _duration(args.duration)
     chosen, texts = lab_runs.settings(args, _DEFAULTS)
     graph = graphs.parse(args.topo)
-    make_policy(chosen.policy)
+    gateways = graph.graph["gateways"]
+    may_relay = len(gateways) == 1 and len(graph) <= in_band.MAX_SWITCHES
+    if make_policy(chosen.policy).spares_batteries and may_relay:
+        chosen, texts = lab_runs.settings(args, {**_DEFAULTS, "in_band": gateways[0]})
+    demo_batteries.entrance(graph, chosen)
     if args.prometheus and not _PROMETHEUS_CONFIG.exists():
         raise InputError("--prometheus needs the deploy folder: run scripts/demo in a clone")
     lab_runs.check_machine(
@@ -92,12 +96,19 @@ def _demonstrate(
     policy = chosen.policy
     size = f"{len(graph)} switches, {graph.number_of_edges()} links"
     console.print(f"Starting Open vSwitch and Mininet: {printable(graph.name)} ({size})")
-    with Lab(graph) as lab:
+    entrance = demo_batteries.entrance(graph, chosen)
+    if entrance is not None:
+        console.print(f"The switches reach the controller in-band, through s{entrance}")
+    on_batteries = entrance is not None or make_policy(policy).spares_batteries
+    with Lab(graph) if entrance is None else in_band.InBandLab(graph, entrance) as lab:
         console.print(f"Starting the controller with the policy {printable(policy)}")
         folder = Path(tempfile.mkdtemp(prefix="flowsampler-demo-"))
         history = Path(chosen.history or folder / "history.sqlite").absolute()
         hosts = chosen.hosts or lab_runs.write_hosts(lab, folder / "hosts.csv")
         texts = {**texts, "HISTORY": str(history), "HOSTS": hosts}
+        if on_batteries and not chosen.devices:
+            joules = chosen.costs.battery_joules
+            texts["DEVICES"] = demo_batteries.write_devices(graph, joules, folder / "devices.csv")
         controller = lab_runs.start_controller(lab, texts, chosen.http[1])
         addresses = {"Live page": f"{controller.url}/"}
         if prometheus:
@@ -105,7 +116,7 @@ def _demonstrate(
         for name, url in addresses.items():
             console.print(f"{name}: {url}", style="bold")
 
-        mix = streams.iot_mix(graph)
+        mix = streams.sensor_reports(graph) if on_batteries else streams.iot_mix(graph)
         span = f"for {duration:g} s" if duration < math.inf else "until Ctrl-C"
         console.print(f"Sending {len(mix)} streams of IoT traffic {span}")
         traffic = lab.traffic(mix)
@@ -113,10 +124,14 @@ def _demonstrate(
         with contextlib.suppress(KeyboardInterrupt):  # the first Ctrl-C only ends the traffic
             _follow(console, controller, watch, addresses)
 
+        rate = mix[0].rate * mix[0].size
+        batteries = demo_batteries.report(controller, chosen, rate) if on_batteries else None
         console.print("Stopping the traffic, and waiting for the switches' final counts")
         traffic.stop()
         lab_runs.await_final_counts(controller, chosen)
         console.print(demo_view.summary(watch, controller.matrix(), traffic.received()))
+        if batteries:
+            console.print(batteries)
         controller.stop()
     lab_runs.hand_over(folder, *folder.iterdir(), history)
     place = printable(str(history))

@@ -212,6 +212,9 @@ def load(config_files: Iterable[str | Path], environ: Mapping[str, str]) -> Sett
             f"{name}={text}".upper()
         ):
             _update(values, parse(name, text, f"in {variable}"), f"in {variable}")
+    if values.get("in_band"):
+        # Open vSwitch credits table 0's rules with the packets that a spanning tree's port drops.
+        values.setdefault("table", 1)
     settings = Settings(**values)
     for name, value in (("rate_window", settings.window), ("max_age", settings.longest_interval)):
         if value < settings.epoch:

@@ -25,6 +25,8 @@ SCRIPT = Path(__file__).parents[2] / "scripts/demo"
         (["--topo", "ring"], "choose from crossing"),
         (["--topo", "grid,0"], "rows must be a whole number"),
         (["--policy", "best"], "use one of second-order"),
+        (["--in-band", "s99"], "in_band has 's99', which is no switch of mesh of 12"),
+        (["--in-band", "s1,s2"], "give in_band only one"),
         (["--duration", "-5"], "2 seconds or more"),
         (["--duration", "nan"], "2 seconds or more"),
     ],
@@ -78,6 +80,18 @@ def test_the_script_ends_with_the_truth_and_the_saving_in_plain_text(tmp_path):
     assert spent["second-order, max_age 10"] == pytest.approx(purposes, abs=3)
     assert purposes - spent["reads"] < spent["poll-all every 10 s"] < spent["poll-all every 1 s"]
     assert purposes < spent["poll-all every 1 s"]
+
+
+@pytest.mark.lab
+def test_under_lifetime_it_runs_in_band_and_ends_with_each_policys_days(tmp_path):
+    command = [SCRIPT, "--topo", "lowpan,5", "--policy", "lifetime", "--duration", "12"]
+    env = {**os.environ, "TMPDIR": str(tmp_path)}
+    output = subprocess.check_output(command, cwd=tmp_path, env=env, text=True, timeout=180)
+    assert "in-band, through s1" in output and "energy model" in output
+    assert re.search(r"^s1 +- +[1-9][\d,]+ B .* mains", output, re.M)
+    table = output.partition("Days until")[2]
+    days = {k: int(v.replace(",", "")) for k, v in re.findall(r"^(\D+?) +([\d,]+) ", table, re.M)}
+    assert days["no monitor"] >= days["lifetime"] > days["last-hop"] > days["second-order"]
 
 
 @pytest.mark.lab

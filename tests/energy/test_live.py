@@ -120,7 +120,7 @@ def test_the_settings_take_a_preset_and_name_what_is_wrong():
     given = {"RADIO": "802.15.4", "WAKE_MILLIJOULES": "0", "IN_BAND": "s1; Pump room,0x2a"}
     chosen = settings.load([], {f"FLOWSAMPLER_{name}": text for name, text in given.items()})
     assert (chosen.costs.wake_millijoules, chosen.costs.battery_joules) == (0, 23_760)
-    assert chosen.in_band == ("s1", "Pump room", "0x2a")
+    assert (chosen.in_band, chosen.table) == (("s1", "Pump room", "0x2a"), 1)
     for name, text in (("battery_joules", "0"), ("idle_milliwatts", "-1"), ("in_band", "\x1b[2J")):
         with pytest.raises(InputError, match=f"{name} is .* it must be"):
             settings.parse(name, text, "here")
