@@ -2,7 +2,7 @@
 
 import { byId, setText } from "./dom.js";
 import * as format from "./format.js";
-import { Table, bar, number, optional, text } from "./table.js";
+import { Table, number, optional, text } from "./table.js";
 
 const SWITCHES = 50;
 const batteries = new Table(byId("batteries"));
@@ -26,14 +26,12 @@ export function showBatteries({ status: { energy }, network }) {
     format.extent(shown.length, network.switches.length, "switch", "switches"),
   ];
   setText(byId("batteries-note"), note.filter(Boolean).join("  ·  "));
-  const top = Math.max(...shown.map((device) => device.milliwatts));
   batteries.show(
     shown.map((device) => ({
       key: device.dpid,
       cells: [
         text(device.name),
         number(daysOf(device)),
-        optional(bar(device.milliwatts, top)),
         number(format.milliwatts(device.milliwatts)),
         number(format.percent(device.monitoring_share)),
         optional(text(device.relay ? network.name(device.relay) : "")),
