@@ -11,7 +11,7 @@ from mininet_topos.shaper import MARK, Shaper
 from ryu_flowsampler.base.errors import InputError
 
 NOWHERE = "nowhere"  # an interface that stays down, to which lost packets are sent
-SEGMENT_KINDS = ("bridge", "hub", "access-point")
+SEGMENT_KINDS = ("bridge", "hub", "access-point", "learning-access-point")
 
 
 class Wiring:
@@ -83,7 +83,7 @@ class Wiring:
         """Join new ports of some switches, and some hosts, by a Linux bridge. Return its name.
 
         A `bridge` learns MACs and drops LLDP. A `hub` repeats everything. An `access-point` keeps
-        its hosts from hearing each other.
+        its hosts from hearing each other, and a `learning-access-point` learns MACs as well.
         """
         if kind not in SEGMENT_KINDS:
             raise InputError(f"a segment is one of {', '.join(SEGMENT_KINDS)}, not {kind!r}")
@@ -91,13 +91,14 @@ class Wiring:
             self._check_switch(switch)
         homes = [self._switch_of(host) for host in hosts]
         name = f"seg{len({far for _, far in self._ports if far.startswith('seg')}) + 1}"
-        options = "" if kind == "bridge" else "ageing_time 0 group_fwd_mask 0x4000"
+        learns = kind in ("bridge", "learning-access-point")
+        options = "" if learns else "ageing_time 0 group_fwd_mask 0x4000"
         self.run(f"ip link add {name} up type bridge mcast_snooping 0 forward_delay 0 {options}")
         for number, (host, home) in enumerate(zip(hosts, homes)):
             interface = self._unplug(home, host, home)
             del self._ports[host, home]
             self.run(f"ip link set {interface} name {name}h{number} master {name} up")
-            if kind == "access-point":
+            if kind.endswith("access-point"):
                 self.run(f"bridge link set dev {name}h{number} isolated on")
         for number, switch in enumerate(switches):
             self.run(f"ip link add {name}s{number} master {name} up type veth peer name {name}new")

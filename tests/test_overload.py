@@ -86,7 +86,8 @@ def test_a_rule_is_not_missing_by_a_reply_that_has_waited(seconds_between_ticks,
             world.advance(TICK)
             world.exchange()
         world.run(TICK)
-    assert [each.flow_mods - b for each, b in zip(world.switches.values(), before)] == [664] * 3
+    # Two more carry the hosts' ARP.
+    assert [each.flow_mods - b for each, b in zip(world.switches.values(), before)] == [666] * 3
 
 
 def test_a_switch_is_not_called_slow_while_its_barriers_replies_wait():

@@ -13,18 +13,33 @@ from ryu_flowsampler.openflow.packets import Packet, address_text
 
 # A host keeps only its newest addresses, so that it cannot fill memory by claiming more.
 MAX_ADDRESSES = 8
+# Moves within this many seconds of each other are in quick succession.
+FLAP_SECONDS = 10.0
 
 
 class Host:
-    """A MAC address, the port where it was last heard, and its IP addresses."""
+    """A MAC address, the port that its traffic is sent to, and its IP addresses."""
 
-    __slots__ = ("addresses", "came_from", "heard_at", "mac", "moved_at", "port")
+    __slots__ = (
+        "addresses", "also", "came_from", "heard_at", "mac", "moved_at", "moves", "port",
+        "sent_from",
+    )  # fmt: skip
 
     def __init__(self, mac: bytes, port: Port, now: float) -> None:
         self.mac, self.port, self.heard_at = mac, port, now
         self.moved_at = -math.inf
         self.came_from: Port | None = None
+        # Its latest moves in quick succession, and the other ports by which it sends too.
+        self.moves = 0
+        self.also: tuple[Port, ...] = ()
+        # The addresses that it has claimed, and the source of its latest IP packet at its port.
         self.addresses: list[bytes] = []
+        self.sent_from = b""
+
+    @property
+    def is_bonded(self) -> bool:
+        """Whether it sends by several ports of one switch."""
+        return any(each.switch is self.port.switch for each in self.also)
 
     @property
     def vlan(self) -> int | None:
@@ -69,8 +84,9 @@ class Hosts:
         left = None
         if not host.port.is_beside(port):
             self._unplug(host)
+            host.moves = host.moves + 1 if now - host.moved_at < FLAP_SECONDS else 1
             left, host.port, host.moved_at = host.port, port, now
-            host.came_from = left
+            host.came_from, host.also = left, ()
             self.changes.append(("moved", host, port, now))
         self._by_port.setdefault(host.port, set()).add(host)
         host.heard_at = now

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.base.table import Table
-from ryu_flowsampler.model.hosts import Hosts
+from ryu_flowsampler.model.hosts import Host, Hosts
 from ryu_flowsampler.model.local_ends import LocalEnds
 from ryu_flowsampler.model.routes import ShortestPaths
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow.packets import IPV6, Packet
+from ryu_flowsampler.openflow.wire import PORT_LOCAL
 
 # Hosts' ports are probed more often than this.
 OVERHEARD_SECONDS = 400.0
@@ -157,6 +159,7 @@ class Network:
             self._tell_role(port, now)
 
     def set_reflects(self, port: Port, reflects: bool, now: float) -> None:
+        reflects = reflects and not port.learns
         if port.reflects is not reflects:
             port.reflects = reflects
             self._tell_role(port, now)
@@ -267,8 +270,17 @@ class Network:
         port.border = domain
         LOG.info("%s leads to the domain %s", port, domain)
 
-    def hear_host(self, port: Port, packet: Packet, now: float) -> bool:
-        """Learn from a frame at an edge port. Return False if it cannot have started there."""
+    def hear_host(
+        self,
+        port: Port,
+        packet: Packet,
+        now: float,
+        believes: Callable[[Host], bool] = lambda host: True,
+    ) -> bool:
+        """Learn from a frame at an edge port. Return False if it cannot have started there.
+
+        A host that is known at another port moves only if `believes` says so.
+        """
         station = packet.source
         known = self.hosts.port_of(station)
         if port.border and known and not known.border and not packet.resolves:
@@ -276,18 +288,27 @@ class Network:
         if known and known.shared and now - port.up_since < JOIN_SECONDS + 2 * port.switch.delay:
             # A new port that hears a segment's host is most likely joining that segment.
             return known.is_beside(port)
-        if left := self.hosts.learn(station, port, now):
-            self.doubt(port, now)
-            for listener in self.listeners:
-                listener.hosts_left(left, station, now)
-        host = self.hosts.by_mac.get(station)
         # A Linux switch's own interfaces send IPv6 multicast, so that alone proves no host.
         proves = not (packet.kind == IPV6 and packet.multicast)
+        if not proves and port.number == PORT_LOCAL and known is not port:
+            return True
+        if known and not known.is_beside(port) and not believes(self.hosts.by_mac[station]):
+            return True
+        self.move_host(station, port, now)
+        if host := self.hosts.by_mac.get(station):
+            host.sent_from = packet.src if any(packet.src) else host.sent_from
         if proves and not (host and now - host.moved_at < MOVED_SECONDS):
             port.host_heard_at = now
         if packet.claimed:
             self.hosts.claim(station, packet.in_vlan(packet.claimed))
         return True
+
+    def move_host(self, station: bytes, port: Port, now: float) -> None:
+        """Put a host at a port, whether it is new, was there already or was elsewhere."""
+        if left := self.hosts.learn(station, port, now):
+            self.doubt(port, now)
+            for listener in self.listeners:
+                listener.hosts_left(left, station, now)
 
     def bring_home(self, station: bytes, local: Port, now: float) -> None:
         """Move a host that proves to be a switch to that switch's local port."""
@@ -301,7 +322,7 @@ class Network:
         """Undo the moves to a port that proves to be a link. Such a host may not be heard again."""
         for host in list(self.hosts.at_port(port)):
             home = host.came_from
-            if home and not home.links and home.switch.ports.get(home.number) is home:
+            if home and not home.links and home.is_up:
                 self.hosts.learn(host.mac, home, now)
                 for listener in self.listeners:
                     listener.hosts_left(port, host.mac, now)

@@ -21,7 +21,7 @@ class ShortestPaths:
         # By switch index: each link out of it, beside the index of the switch that it leads to.
         self._out: list[list[tuple[int, Link]]] = []
         self._distances: dict[Switch, array[int]] = {}
-        #: The times that a path was wanted and there was none.
+        #: The times that a path was needed and there was none.
         self.misses = 0
 
     def add(self, link: Link) -> None:
@@ -38,14 +38,14 @@ class ShortestPaths:
         self._distances.clear()
         self._out += [[] for _ in range(switches - len(self._out))]
 
-    def path(self, source: Switch, target: Switch) -> list[Link] | None:
+    def path(self, source: Switch, target: Switch, *, needed: bool = True) -> list[Link] | None:
         """Return the links of a shortest path whose inner switches are all ready.
 
         A bridge knows each MAC at one port. So a path enters a segment at the member nearest its
         source and leaves at the one nearest its target, and ties go the same way in every path.
         """
         links = self._any_path(source, target)
-        self.misses += links is None
+        self.misses += needed and links is None
         shared = next((link for link in links or () if link.src.shared), None)
         if shared is None:
             return links

@@ -95,12 +95,18 @@ class Port:
         self.overhears: dict[Port, float] = {}
         # Whether its hosts reach each other only through the switch, if that is known.
         self.reflects: bool | None = None
+        # Whether a bridge behind it learns from what we send back out, if that is known.
+        self.learns: bool | None = None
         # The name of the other controller's domain that it leads to.
         self.border: str | None = None
         self.host_heard_at = -math.inf
         # This second's packet-ins by kind, and the kind of the one that is being handled.
         self.packet_ins, self.latest_kind = [0] * len(FrameKind), FrameKind.UNICAST
         self.packet_ins_since = now
+
+    @property
+    def is_up(self) -> bool:
+        return self.switch.ports.get(self.number) is self
 
     @property
     def faces_hosts(self) -> bool:

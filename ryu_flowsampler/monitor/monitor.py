@@ -41,7 +41,6 @@ from ryu_flowsampler.rules.mirror import Mirror
 from ryu_flowsampler.sources.announced import Announcement, Announcer
 from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.forward.forwarder import Forwarder
-from ryu_flowsampler.sources.forward.resolutions import Resolutions
 from ryu_flowsampler.sources.observe.observer import Observer
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -136,8 +135,6 @@ class Monitor:
             # Some of the forwarder's bytes go on the wire, so it must not get the probes' secret.
             seed = hashlib.sha256(b"driver" + secret).digest()
             self.sources = [Forwarder(settings, seed, network, tracker, poller, overcounts, faults)]
-            if policy.spares_batteries:
-                self.sources.append(Resolutions(network, settings.max_flows))
         self.dispatcher = Dispatcher(
             settings, network.hosts, self.connections, requests, discovery, reads, overcounts,
             self.sources, faults, observes=mode == "observe", shared=shared,

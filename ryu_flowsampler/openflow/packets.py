@@ -210,10 +210,14 @@ def from_fields(fields: match.Fields) -> Packet | None:
     return Packet(*macs, kind, src, dst, protocol, ports, tags)
 
 
+def tag_of(host: bytes) -> bytes:
+    """Return the VLAN tag of a station's frames, if they have one."""
+    return host[6:] and b"\x81\x00" + host[6:]
+
+
 def teaching(host: bytes) -> bytes:
     """Return a frame from which a bridge learns where a host is, and which it then drops."""
-    tag = host[6:] and b"\x81\x00" + host[6:]
-    return (2 * host[:6] + tag + _SHORT.pack(_LOOPBACK)).ljust(60, b"\0")
+    return (2 * host[:6] + tag_of(host) + _SHORT.pack(_LOOPBACK)).ljust(60, b"\0")
 
 
 _IPV4_FLOW = b"".join(

@@ -43,6 +43,7 @@ class Sampler(NetworkListener):
         self._settings, self._network, self._flows = settings, network, flows
         self._estimator = estimator
         self.scheduler = Scheduler(policy, slot=settings.slot)
+        self.spares_batteries = policy.spares_batteries
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
         afford = afford_energy if policy.spares_batteries else lambda switches: True
         audits = Audits(flows, estimator, settings.epoch, afford)

@@ -8,7 +8,10 @@ LINK_LOCAL = bytes.fromhex("0180c20000")
 
 
 class Segment:
-    """A `bridge` learns MACs and drops LLDP, a `hub` repeats all, an `access-point` isolates."""
+    """A `bridge` learns MACs and drops LLDP, a `hub` repeats all, an `access-point` isolates.
+
+    A `learning-access-point` both isolates its stations and learns.
+    """
 
     def __init__(self, network, dpids, hosts=(), kind="bridge"):
         self.kind, self._learnt = kind, {}
@@ -24,17 +27,47 @@ class Segment:
     def take(self, sender, frame, count):
         self._learnt[frame[6:12]] = sender
         others = [each for each in (*self.wires, *self.hosts) if each is not sender]
-        if self.kind == "access-point" and sender in self.hosts:
+        learns = self.kind in ("bridge", "learning-access-point")
+        if self.kind.endswith("access-point") and sender in self.hosts:
             others = self.wires
-        if self.kind == "bridge" and frame.startswith(LINK_LOCAL):
+        if learns and frame.startswith(LINK_LOCAL):
             return
-        if self.kind == "bridge" and frame[:6] in self._learnt:
+        if learns and frame[:6] in self._learnt:
             others = [each for each in others if each is self._learnt[frame[:6]]]
         for each in others:
             if each in self.hosts:
                 each.receive(frame, count)
             elif each.up:
                 each.switch.forward(each.number, frame, count)
+
+
+class Bond:
+    """Gives a host a further port. It takes frames from both, and sends by each in turn."""
+
+    def __init__(self, network, host, dpid):
+        self.host, self.wires, self._turn = host, [host.wire, network.new_port(dpid)], 0
+        host.segment, self.wires[1].far = self, host
+        network.set_port(self.wires[1], True)
+
+    def take(self, sender, frame, count):
+        up = [wire for wire in self.wires if wire.up]
+        for _ in range(count):
+            self._turn += 1
+            wire = up[self._turn % len(up)]
+            wire.switch.forward(wire.number, frame, 1)
+
+
+def hairpin(host):
+    """Make a host send every multicast frame back, and return what undoes that."""
+    receive = host.receive
+
+    def send_back(frame, count):
+        receive(frame, count)
+        if frame[0] & 1 and frame[6:12] != host.mac and not frame.startswith(LINK_LOCAL):
+            host.send(frame, count)
+
+    host.receive = send_back
+    return lambda: setattr(host, "receive", receive)
 
 
 def route_through(inside, outside, hosts):
@@ -71,3 +104,8 @@ def tagged(frame, *vlans):
 
 def raw(src_mac, dst_mac, kind=0x8892, size=60):
     return (dst_mac + src_mac + kind.to_bytes(2, "big")).ljust(size, b"\1")
+
+
+def router_solicitation(mac):
+    head = bytes.fromhex("333300000002") + mac + bytes.fromhex("86dd6000000000083aff")
+    return head + b"\xfe\x80" + bytes(13) + b"\1\xff\2" + bytes(13) + b"\2\x85" + bytes(7)

@@ -10,6 +10,7 @@ import numpy as np
 from fake_switch.frames import BROADCAST, arp, arp_reply, udp
 from fake_switch.profile import OPEN_VSWITCH
 from fake_switch.switch import FakeSwitch
+from ryu_flowsampler.sources.forward.standing import RESOLUTION_COOKIE
 
 
 @dataclass(eq=False)
@@ -124,7 +125,10 @@ class Network:
             self.set_port(wire, up)
 
     def flow_rules(self, dpid):
-        return self.switches[dpid].flow_rules()
+        return [r for r in self.switches[dpid].flow_rules() if r.cookie != RESOLUTION_COOKIE]
+
+    def resolution_rules(self, dpid):
+        return [rule for rule in self.switches[dpid].tables if rule.cookie == RESOLUTION_COOKIE]
 
     def rule_changed(self, switch, rule):
         """Every packet here is really forwarded, so there is nothing to work out again."""

@@ -16,6 +16,7 @@ from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Port
 from ryu_flowsampler.openflow import packets
 from ryu_flowsampler.openflow.packets import Packet
+from ryu_flowsampler.sources.forward.asking import Asking
 from ryu_flowsampler.sources.forward.reflection import Reflection, Request
 
 # A frame that we sent may come back for this long, over a slow link that is not yet known.
@@ -46,8 +47,9 @@ class _Sent:
 
     at: float
     origin: Port
-    # It has come back at a port that is not known to lead to another of ours.
-    looped: bool = False
+    # It has come back at a port that is not known to lead to another of ours. Until this time, the
+    # same frame at its origin is taken to have gone round a loop.
+    looped_until: float = -math.inf
     copies: int = 0
     echoes: dict[Port, int] = field(default_factory=dict)
 
@@ -56,10 +58,10 @@ class Flooding:
     """Delivers broadcasts, and searches for hosts whose place is not known."""
 
     def __init__(
-        self, network: Network, count: Count, faults: FaultCounters, secret: bytes
+        self, network: Network, asking: Asking, count: Count, faults: FaultCounters, secret: bytes
     ) -> None:
         self._network, self._count, self._faults = network, count, faults
-        self._reflection = Reflection(network)
+        self._reflection = Reflection(network, asking)
         # Our requests come from this MAC. Its last byte tells which one a host has answered.
         self._sender = b"\x02\xf5" + secret[:3]
         self._requests, self._hold_until = 0, -math.inf
@@ -83,7 +85,7 @@ class Flooding:
                 if now < self._hold_until and not port.shared:
                     self._held.append((port, packet, frame))
                     return True
-            return sent.looped
+            return now < sent.looped_until
         # One that we took off a link may be sent again by its host, whose place we did not know.
         if sent.origin.link and not port.shared:
             return False
@@ -91,8 +93,11 @@ class Flooding:
         if port.up_since > sent.at and sent.origin.number not in sent.origin.switch.ports:
             return False
         if not (port.shared or port.border or port.overhears):
-            sent.looped = True
             self._sweep(now)
+            # A port with hosts may only be echoing, so the sender's own repeats must still pass.
+            at_once = HOLD_SECONDS + 2 * self._network.longest_delay
+            within = at_once if port.host_heard_at >= port.up_since else math.inf
+            sent.looped_until = max(sent.looped_until, now + within)
         sent.echoes[port] = sent.echoes.get(port, 0) + 1
         return not expected or sent.echoes[port] <= sent.copies
 
@@ -114,7 +119,10 @@ class Flooding:
     def deliver(self, origin: Port, port: Port, frame: bytes, now: float) -> None:
         if port.shared or port.overhears:
             self._remember(origin, frame, now)
-        port.switch.packet_out((port.number,), frame)
+        if port is origin and not port.shared and frame[6:11] != self._sender:
+            self._reflection.send_back(port, frame, now)
+        else:
+            port.switch.packet_out((port.number,), frame)
 
     def resolve(self, port: Port, packet: Packet, frame: bytes, egress: Port, now: float) -> None:
         """Deliver an ARP or neighbour discovery message that is for one known host."""
@@ -134,7 +142,7 @@ class Flooding:
         request = self._reflection.request(port, packet, frame, now)
         owner = self._network.hosts.by_address.get(packet.in_vlan(packet.sought))
         if port.reflects or (request.local and request.repeated):
-            self._reflect(request)
+            self._reflect(request, now)
         elif request.repeated and owner is None and not port.shared:
             # Its owner may be behind the same port, and unable to hear it.
             asked = packet._replace(kind=packet.resolved_kind, dst=packet.sought)
@@ -171,7 +179,7 @@ class Flooding:
             return False
         for request in self._reflection.awaiting(port, packet.claimed):
             request.local = True
-            self._reflect(request)
+            self._reflect(request, now)
         search = self._searches.get(packet.source)
         senders = [sender for sender, _, _ in search.rounds] if search else []
         if search and packet.dst_mac in senders:
@@ -196,10 +204,8 @@ class Flooding:
             if not search.rounds:
                 del self._searches[station]
 
-    @staticmethod
-    def _reflect(request: Request) -> None:
-        request.reflected += 1
-        request.port.switch.packet_out((request.port.number,), request.frame)
+    def _reflect(self, request: Request, now: float) -> None:
+        request.reflected += self._reflection.send_back(request.port, request.frame, now)
 
     def _remember(self, origin: Port, frame: bytes, now: float) -> None:
         sent = self._sent.pop(hash(frame), None) or _Sent(now, origin)

@@ -11,6 +11,7 @@ from ryu_flowsampler.base.sharing import Shared
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.flows import Flow
+from ryu_flowsampler.model.hosts import Host
 from ryu_flowsampler.model.installs import MOST_WAITING
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Link, Port, Switch
@@ -20,12 +21,14 @@ from ryu_flowsampler.openflow.packets import Packet
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.sources.base import FlowSource
 from ryu_flowsampler.sources.forward.adoption import Adoption
+from ryu_flowsampler.sources.forward.asking import Asking
 from ryu_flowsampler.sources.forward.flooding import Flooding
 from ryu_flowsampler.sources.forward.installer import Installer
 from ryu_flowsampler.sources.forward.legs import Legs
 from ryu_flowsampler.sources.forward.misses import Misses
 from ryu_flowsampler.sources.forward.reconnecting import Reconnecting
 from ryu_flowsampler.sources.forward.regrouping import Regrouping
+from ryu_flowsampler.sources.forward.resolutions import Resolutions
 from ryu_flowsampler.sources.forward.retiring import Retiring
 from ryu_flowsampler.sources.forward.route import INSTALL_SECONDS, Route, identify, is_flow_rule
 from ryu_flowsampler.sources.forward.routes import Routes
@@ -35,6 +38,7 @@ from ryu_flowsampler.sources.forward.spanning_tree import SpanningTree
 from ryu_flowsampler.sources.forward.switch_arp import SwitchArp
 from ryu_flowsampler.sources.forward.table_watch import TableWatch
 from ryu_flowsampler.sources.forward.trees import STEADY_PACKETS, Trees
+from ryu_flowsampler.sources.forward.whereabouts import Whereabouts
 from ryu_flowsampler.sources.tracker import Tracker
 
 # A flow that a switch has refused is forwarded by the controller for this long before another try.
@@ -57,7 +61,9 @@ class Forwarder(FlowSource):
         self._network, self._tracker, self._faults = network, tracker, faults
         self._five_tuple, self._max_flows = settings.flow_key == "5-tuple", settings.max_flows
         sampler, most = poller.sampler, settings.max_flows
-        self._flooding = Flooding(network, self._count_flooded, faults, secret)
+        asking = self._asking = Asking(secret)
+        self._whereabouts = Whereabouts(network, asking)
+        self._flooding = Flooding(network, asking, self._count_flooded, faults, secret)
         # A flow's rules can stay for a moment beside those of its next generation.
         installer = self._installer = Installer(tracker, settings.idle_timeout, 2 * most)
         self._regrouping = Regrouping(
@@ -73,6 +79,7 @@ class Forwarder(FlowSource):
         self._table_watch = TableWatch(network, poller, settings.table, faults)
         self._segments = Segments(network, routes, settings.idle_timeout)
         self._trees = Trees(settings, network, installer, routes)
+        self._resolutions = Resolutions(network, routes, settings, sampler.spares_batteries)
         # Without a `max_age`, every flow has rules, and is read in every epoch.
         self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
         self._refused: OrderedDict[bytes, float] = OrderedDict()
@@ -84,7 +91,12 @@ class Forwarder(FlowSource):
         network.subscribe(self)
 
     def packet_in(self, port: Port, packet: Packet, frame: bytes, now: float) -> None:
-        if packet.resolves and self._switch_arp.take(port, packet, frame, now):
+        if packet.resolves and (
+            self._asking.take(packet, now)
+            or self._switch_arp.take(port, packet, frame, now)
+            or self._resolutions.passes(packet, port)
+        ):
+            self._release(now)
             return
         # We send no ARP broadcast over a link, so one that we hear there is a host's, on a hub.
         arp_broadcast = packet.kind == packets.ARP and packet.multicast
@@ -105,8 +117,42 @@ class Forwarder(FlowSource):
             self._adoption.broken(key)
             if port.link and not packet.multicast:
                 self._deliver_stray(port, packet, frame, now)
-        elif self._network.hear_host(port, packet, now):
+        else:
+            self._from_edge(port, packet, route, key, frame, now)
+
+    def _from_edge(
+        self, port: Port, packet: Packet, route: Route | None, key: bytes, frame: bytes, now: float
+    ) -> None:
+        # A stream that has a tree was sent out of this port too.
+        echo = route is not None and route.is_multicast
+
+        def believes(host: Host) -> bool:
+            return self._whereabouts.believes(host, port, packet, echo, now)
+
+        if not self._network.hear_host(port, packet, now, believes):
+            return
+        host = self._network.hosts.by_mac.get(packet.source)
+        if host is None or host.port.is_beside(port) or not packet.multicast:
             self._from_host(port, packet, key, frame, now)
+        elif not self._whereabouts.hold(host, (port, packet, frame)):
+            if port not in host.also:
+                if key:
+                    self._drop_overheard(port, packet, key, len(frame), now)
+            elif route is None or route.ingress is port:
+                self._from_host(port, packet, key, frame, now)
+            else:
+                # A stream keeps its tree, and we flood what a bond sends by its other port.
+                self._legs.count(route, len(frame), now)
+                self._flooding.broadcast(port, packet, frame, now)
+
+    def _release(self, now: float) -> None:
+        """Take again the frames that were waiting for a probe or for a host's answer."""
+        for held in (*self._flooding.release(now), *self._whereabouts.release()):
+            self.packet_in(*held, now)
+        if self._whereabouts.news:
+            self._whereabouts.news = False
+            self._resolutions.review()
+            self._segments.review()
 
     @staticmethod
     def _is_under_way(port: Port, route: Route) -> bool:
@@ -180,11 +226,14 @@ class Forwarder(FlowSource):
             elif not home.is_beside(port):
                 self._flooding.resolve(port, packet, frame, egress, now)
         elif packet.resolves:
+            self._resolutions.missed(port, packet, now)
             self._flooding.resolve(port, packet, frame, egress, now)
+        elif egress is port and port.learns:
+            self._drop_overheard(port, packet, key, len(frame), now)
         elif not (port.border and egress is port):
-            if route is not None and port is route.ingress:
+            if route is not None and route.enters_by(port):
                 self._found_no_rule(port, route, len(frame), now)
-            elif route is not None:
+            elif route is not None and not self._whereabouts.keeps_rules(route, port):
                 self._routes.retire(route, now)
             if route is None or not self._routes.is_active(route):
                 route = self._set_up(port, packet, egress, len(frame), now)
@@ -200,6 +249,9 @@ class Forwarder(FlowSource):
             return None
         route = self._new_route(packet, port, egress, now)
         route.links, route.first_size = self._links(tuple(links)), self._sizes(size)
+        source = self._network.hosts.by_mac.get(packet.source)
+        if source and source.also and source.port.switch is port.switch and egress is not port:
+            route.any_port = source.is_bonded
         if egress is port:
             route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
         if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):
@@ -308,6 +360,7 @@ class Forwarder(FlowSource):
             self._routes.retire(route, now, idle=True)
 
     def rule_refused(self, switch: Switch, refusal: Refusal, now: float) -> None:
+        self._resolutions.review()
         route = self._installer.holder(switch, refusal.cookie or 0)
         if isinstance(route, Route) and self._routes.is_active(route):
             self._refused[route.key] = now
@@ -335,15 +388,18 @@ class Forwarder(FlowSource):
     def port_role_changed(self, port: Port, now: float) -> None:
         for route in self._routes.at_switch(port.switch) if port.reflects is not None else ():
             turns_back = route.ingress is route.egress is port and not route.is_multicast
-            if turns_back and (route.last_outputs == ()) != (port.reflects is False):
+            if turns_back and (
+                port.learns or (route.last_outputs == ()) != (port.reflects is False)
+            ):
                 self._routes.retire(route, now)
 
     def busy_macs(self) -> set[bytes]:
         return {station for route in self._routes.by_key.values() for station in route.stations}
 
     def tick(self, now: float) -> None:
-        for held in self._flooding.release(now):
-            self.packet_in(*held, now)
+        self._asking.tick(now)
+        self._whereabouts.tick(now)
+        self._release(now)
         for part in (self._flooding, self._misses, self._retiring, self._routes, self._legs):
             part.tick(now)
         while self._refused and now - next(iter(self._refused.values())) > REFUSED_SECONDS:
@@ -354,5 +410,6 @@ class Forwarder(FlowSource):
         self._table_watch.tick(now)
         self._segments.tick(now)
         self._trees.tick(now)
+        self._resolutions.tick(now)
         if self._spanning_tree:
             self._spanning_tree.tick(now)

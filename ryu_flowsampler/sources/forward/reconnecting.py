@@ -133,6 +133,7 @@ class Reconnecting(NetworkListener):
             self._retiring.add(route, now, idle=False)
             return False
         self._routes.by_key[route.key] = route
+        self._routes.started.append(route)
         for position, (entry, _) in enumerate(seen):
             # Only a reading by a cookie of its own shows how to tell it from the others.
             if entry.cookie == cookies.SHARED:

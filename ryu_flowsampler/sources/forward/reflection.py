@@ -3,6 +3,11 @@
 On a hub they do not, and a frame that is sent back out would arrive twice. Behind an access point
 that isolates its stations they do. Address resolution tells the two apart: on a hub, a request is
 answered although we have not sent it back.
+
+An access point may be a bridge that learns. A frame that we send back then makes it take the sender
+to be on our side, and drop all that is for that station until it speaks again. So at first,
+the sender is asked for twice: at its own MAC, and by a broadcast, whose answer sets the bridge
+right. If only the broadcast is answered, nothing is sent back at that port again.
 """
 
 from __future__ import annotations
@@ -10,12 +15,17 @@ from __future__ import annotations
 from collections import OrderedDict
 from dataclasses import dataclass
 
+from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Port
+from ryu_flowsampler.openflow import packets
 from ryu_flowsampler.openflow.packets import Packet
+from ryu_flowsampler.sources.forward.asking import Asking
 
 # Hosts repeat an unanswered ARP request or solicitation about once a second.
 RETRY_SECONDS = 3.0
+# A station whose frames are sent back is asked for at most this often, until one has answered.
+TRY_SECONDS = 0.5
 
 
 @dataclass
@@ -38,8 +48,10 @@ class Request:
 class Reflection:
     """Remembers recent requests, and sets each port's `reflects` by what becomes of them."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, asking: Asking) -> None:
+        self._network, self._asking = network, asking
+        # When each station was last asked for, while that is recent.
+        self._tried_at: OrderedDict[bytes, float] = OrderedDict()
         self._requests: OrderedDict[tuple[bytes, bytes], Request] = OrderedDict()
 
     def request(self, port: Port, packet: Packet, frame: bytes, now: float) -> Request:
@@ -51,6 +63,32 @@ class Reflection:
         owner = self._network.hosts.by_address.get(packet.in_vlan(packet.sought))
         request.local = owner is not None and owner.port is port and not port.shared
         return request
+
+    def send_back(self, port: Port, frame: bytes, now: float) -> bool:
+        """Send a station's frame back out of its own port, unless that misleads a bridge."""
+        if port.learns:
+            return False
+        port.switch.packet_out((port.number,), frame)
+        if port.learns is None:
+            self._try_for_learning(port, packets.parse(frame), now)
+        return True
+
+    def _try_for_learning(self, port: Port, packet: Packet, now: float) -> None:
+        def answered_directly(at: float) -> None:
+            port.learns = False
+
+        def answered_broadcast(at: float) -> None:
+            if port.learns is None:
+                LOG.warning(
+                    "%s leads to a bridge that learns, so no frame is sent back there", port
+                )
+                port.learns, port.reflects = True, None
+                self._network.set_reflects(port, False, at)
+
+        if any(address := packet.claimed or packet.src) and packet.source not in self._tried_at:
+            self._tried_at[packet.source] = now
+            self._asking.ask(port, packet.source, [address], answered_directly, now)
+            self._asking.ask(port, packet.source, [address], answered_broadcast, now, to_all=True)
 
     def awaiting(self, port: Port, address: bytes) -> list[Request]:
         """Return a port's unanswered requests for an address that has just been found there."""
@@ -70,6 +108,8 @@ class Reflection:
                 request.reflected -= 1
 
     def tick(self, now: float) -> None:
+        while self._tried_at and now - next(iter(self._tried_at.values())) > TRY_SECONDS:
+            self._tried_at.popitem(last=False)
         while self._requests:
             name, request = next(iter(self._requests.items()))
             if now - request.at <= RETRY_SECONDS + 2 * request.port.switch.delay:

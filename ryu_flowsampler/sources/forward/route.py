@@ -6,6 +6,8 @@ path. A priority says two things that a restarted controller needs: an odd one m
 and the rest is the flow's generation, by which a flow that starts again outranks the rules that it
 left behind. So a rule's match and priority name its flow, and its cookie is free for reading.
 
+Where the source is a bond, the first rule matches no port either.
+
 A multicast stream is a flow of one hop, at its first switch.
 """
 
@@ -23,6 +25,8 @@ from ryu_flowsampler.sources.forward import standing
 GENERATIONS = 1000
 # For this long after a change, a rule that seems to be missing may just not be in place yet.
 INSTALL_SECONDS = 2.0
+# Each flow shares one of these objects, where a number of its own would take memory.
+_KINDS = {each: each for each in (packets.IPV4, packets.IPV6)}
 
 
 def ends_of(packet: Packet, ingress: Port, egress: Port) -> Ends:
@@ -51,8 +55,8 @@ class Route(Flow):
     """A flow that we forward."""
 
     __slots__ = (
-        "awaited", "band", "changed_at", "counted_as", "egress", "forwarded",
-        "generation", "ingress", "installed_at", "key", "last_outputs", "links", "ttl",
+        "any_port", "awaited", "band", "changed_at", "counted_as", "egress", "forwarded",
+        "generation", "ingress", "installed_at", "key", "kind", "last_outputs", "links", "ttl",
     )  # fmt: skip
 
     def __init__(
@@ -65,6 +69,9 @@ class Route(Flow):
                 transport = (packet.protocol, *divmod(int.from_bytes(packet.ports, "big"), 1 << 16))
         super().__init__(ends_of(packet, ingress, egress), transport)
         self.key, self.ttl = packets.flow_fields(packet, five_tuple), packet.ttl
+        # Its EtherType if rules see it to be IP, and whether its source is a bond on one switch.
+        self.kind = 0 if packet.stacked else _KINDS.get(packet.kind, 0)
+        self.any_port = False
         tagged = standing.STACKED if packet.stacked else standing.TAGGED
         self.band = tagged if packet.tags else standing.UNTAGGED
         self.ingress, self.egress, self.links = ingress, egress, tuple(links)
@@ -96,6 +103,10 @@ class Route(Flow):
         slowest = max(port.switch.delay for port in self.outputs())
         return 2 * slowest + sum(link.delay for link in self.links)
 
+    def enters_by(self, port: Port) -> bool:
+        """Whether its first rule takes what comes in at this port."""
+        return port is self.ingress or (self.any_port and port.switch is self.ingress.switch)
+
     def is_fresh(self, now: float) -> bool:
         return now - self.installed_at < INSTALL_SECONDS + self.delay
 
@@ -118,5 +129,6 @@ class Route(Flow):
 
     def rule(self, switch: Switch) -> tuple[int, bytes]:
         """Return the priority and the match of its rule on a switch."""
-        in_port = self.ingress.number if switch is self.ingress.switch else None
+        is_first = switch is self.ingress.switch and not self.any_port
+        in_port = self.ingress.number if is_first else None
         return self.priority(last=switch is self.egress.switch), rule_match(self.key, in_port)

@@ -37,6 +37,8 @@ class Routes:
         self._installer, self._retiring, self._adoption = installer, retiring, adoption
         self._legs = legs
         self.by_key: dict[bytes, Route] = {}
+        #: Those that have started or been adopted, until their hosts' neighbour checks have rules.
+        self.started: list[Route] = []
         self._shortcuts: list[tuple[Switch, Switch]] = []
         self._too_long: set[Route] = set()
 
@@ -60,6 +62,7 @@ class Routes:
         _teach_bridges(route)
         self._installer.add(route, route.outputs(), hops, keep_counts=False)
         self.by_key[route.key] = route
+        self.started.append(route)
         self._tracker.start(route, hops, now)
         self._tracker.estimator.set_delays(route.links)
         self._retiring.hand_over(route, now)

@@ -23,7 +23,7 @@ def send(world, host, frame, seconds, each_tick=5):
 def final_rows(world):
     world.run(world.settings.idle_timeout + 7)
     assert world.rows("flows") == []
-    assert not any(world.switches[dpid].flow_rules() for dpid in world.switches)
+    assert not any(world.flow_rules(dpid) for dpid in world.switches)
     return {(row["src"], row["dst"], row["vlan"]): row["packets"] for row in world.rows("matrix")}
 
 
