@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 IN_PORT, METADATA, ETH_DST, ETH_SRC, ETH_TYPE, VLAN_VID = 0, 2, 3, 4, 5, 6
 IP_PROTO, IPV4_SRC, IPV4_DST, TCP_SRC, TCP_DST, UDP_SRC, UDP_DST = range(10, 17)
-IPV6_SRC, IPV6_DST, ICMPV6_TYPE = 26, 27, 29
+ARP_TPA, IPV6_SRC, IPV6_DST, ICMPV6_TYPE = 23, 26, 27, 29
 VLAN_PRESENT = 0x1000
 TAGS = (b"\x81\x00", b"\x88\xa8")
 
@@ -16,7 +16,7 @@ TAGS = (b"\x81\x00", b"\x88\xa8")
 _SIZES = {
     IN_PORT: 4, ETH_SRC: 6, ETH_DST: 6, ETH_TYPE: 2, VLAN_VID: 2, IPV4_SRC: 4, IPV4_DST: 4,
     IPV6_SRC: 16, IPV6_DST: 16, IP_PROTO: 1, TCP_SRC: 2, TCP_DST: 2, UDP_SRC: 2, UDP_DST: 2,
-    ICMPV6_TYPE: 1, METADATA: 8,
+    ICMPV6_TYPE: 1, METADATA: 8, ARP_TPA: 4,
 }  # fmt: skip
 SHIFT = {name: 8 * sum(list(_SIZES.values())[:rank]) for rank, name in enumerate(_SIZES)}
 _ONES = {name: (1 << 8 * size) - 1 for name, size in _SIZES.items()}
@@ -68,6 +68,8 @@ def of_frame(frame: bytes) -> int:
     if kind == b"\x08\x00":
         found |= {IP_PROTO: body[9:10], IPV4_SRC: body[12:16], IPV4_DST: body[16:20]}
         body = body[20:]
+    elif kind == b"\x08\x06":
+        found[ARP_TPA] = body[24:28]
     elif kind == b"\x86\xdd":
         found |= {IP_PROTO: body[6:7], IPV6_SRC: body[8:24], IPV6_DST: body[24:40]}
         body = body[40:]

@@ -86,8 +86,8 @@ def test_a_rule_is_not_missing_by_a_reply_that_has_waited(seconds_between_ticks,
             world.advance(TICK)
             world.exchange()
         world.run(TICK)
-    # Two more carry the hosts' ARP.
-    assert [each.flow_mods - b for each, b in zip(world.switches.values(), before)] == [666] * 3
+    sent = [each.flow_mods - b for each, b in zip(world.switches.values(), before)]
+    assert sent == [664 + len(world.resolution_rules(dpid)) for dpid in world.switches]
 
 
 def test_a_switch_is_not_called_slow_while_its_barriers_replies_wait():

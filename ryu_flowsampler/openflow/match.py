@@ -11,7 +11,7 @@ _BASIC = 0x8000 << 7
 IN_PORT, ETH_DST, ETH_SRC, ETH_TYPE = _BASIC, _BASIC | 3, _BASIC | 4, _BASIC | 5
 VLAN_VID = _BASIC | 6
 IP_PROTO, IPV4_SRC, IPV4_DST = _BASIC | 10, _BASIC | 11, _BASIC | 12
-ARP_SPA = _BASIC | 22
+ARP_SPA, ARP_TPA = _BASIC | 22, _BASIC | 23
 IPV6_SRC, IPV6_DST, ICMPV6_TYPE = _BASIC | 26, _BASIC | 27, _BASIC | 29
 # The source and destination port fields of TCP, UDP and SCTP, by protocol number.
 PORT_FIELDS = {

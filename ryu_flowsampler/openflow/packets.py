@@ -230,6 +230,11 @@ _IPV4_FLOW = b"".join(
 _ADDRESS_FIELDS = {IPV4: (match.IPV4_SRC, match.IPV4_DST), IPV6: (match.IPV6_SRC, match.IPV6_DST)}
 
 
+def resolution_group(address: bytes) -> bytes:
+    """Return the MAC to which a request for an address is sent, if its owner is not known."""
+    return b"\xff" * 6 if len(address) == 4 else b"\x33\x33\xff" + address[-3:]
+
+
 def who_has(packet: Packet, sender: bytes) -> bytes:
     """Return a frame that makes the packet's destination answer to the MAC `sender`."""
     head = packet.dst_mac + sender + packet.tags

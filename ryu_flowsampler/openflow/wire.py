@@ -42,6 +42,7 @@ EMPTY_MATCH = struct.pack("!HH4x", 1, 4)
 TAG_READ, TAG_REQUEST, TAG_COMMAND = 0xF5, 0xF6, 0xF7
 SERIAL_MASK = 0xFFFFFF
 COMMAND_XID = TAG_COMMAND << 24
+_SET_FIELD = 25
 
 # A cookie's top 16 bits mark a rule as ours. A flow's cookie has the next bit set too.
 OUR_COOKIE, OUR_COOKIE_MASK = 0xF5A3 << 48, 0xFFFF << 48
@@ -79,14 +80,20 @@ def split(data: bytes) -> Iterator[bytes]:
 
 
 @lru_cache(maxsize=1024)
-def _output(port: int) -> bytes:
+def output(port: int) -> bytes:
     # The greatest length asks for whole packets, so that a switch need buffer none.
     return _OUTPUT.pack(OUTPUT, _OUTPUT.size, port, 0xFFFF)
 
 
+def set_field(field: bytes) -> bytes:
+    """Return the action that gives a packet this field, which is encoded as in a match."""
+    padding = -(4 + len(field)) % 8
+    return struct.pack("!HH", _SET_FIELD, 4 + len(field) + padding) + field + bytes(padding)
+
+
 def packet_out(ports: Iterable[int], frame: bytes) -> bytes:
     """Send a frame from each port, in as many messages as that takes."""
-    actions = b"".join(map(_output, ports))
+    actions = b"".join(map(output, ports))
     room = (0xFFFF - _PACKET_OUT.size - len(frame)) // _OUTPUT.size * _OUTPUT.size
     messages = b""
     for start in range(0, len(actions), room):
@@ -119,7 +126,7 @@ def add_actions(
 
 @lru_cache(maxsize=1024)
 def _apply(ports: int | tuple[int, ...]) -> bytes:
-    return _instruction(_output(ports) if isinstance(ports, int) else b"".join(map(_output, ports)))
+    return _instruction(output(ports) if isinstance(ports, int) else b"".join(map(output, ports)))
 
 
 def _instruction(actions: bytes) -> bytes:

@@ -183,4 +183,4 @@ def test_neighbour_checks_are_answered_after_a_change_and_then_pass_again(change
     assert check_neighbour(world, 3, 1)[0] == 1
     assert check_neighbour(world, 3, 1) == (1, 0)
     hops = {"link": 4, "restart": 4}.get(change, 3)
-    assert sum(len(world.resolution_rules(dpid)) for dpid in world.switches) == 2 * hops
+    assert sum(len(world.resolution_rules(dpid)) for dpid in world.switches) == 2 * hops + 2

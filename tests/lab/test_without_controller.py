@@ -48,7 +48,9 @@ def test_one_way_flows_outlive_a_crash_a_stop_and_the_restarts_between(make_lab)
                 time.sleep(1)
                 heard.append(checks_heard(capture))
         assert min(map(sum, zip(*heard))) >= 2
-        wait_for_arrivals(traffic)
+        # A host that has lost its checks, or a small stack that makes none, asks by broadcast.
+        lab.run("ip neighbour flush all", "h1")
+        wait_for_arrivals(traffic, 2)
         controller.start()
         controller.wait_for_links()
         wait_for_arrivals(traffic, 3)

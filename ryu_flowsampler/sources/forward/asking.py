@@ -11,7 +11,6 @@ from ryu_flowsampler.openflow.packets import Packet
 
 # An answer is still taken after this long, besides the control channel's round trips.
 LATE_SECONDS = 2.0
-_BROADCAST, _SOLICITED_NODE = b"\xff" * 6, b"\x33\x33\xff"
 
 
 class Asking:
@@ -38,7 +37,7 @@ class Asking:
         self._open[sender] = now + LATE_SECONDS + 2 * port.switch.delay, station, then
         for address in addresses:
             kind = packets.IPV4 if len(address) == 4 else packets.IPV6
-            everybody = _BROADCAST if kind == packets.IPV4 else _SOLICITED_NODE + address[-3:]
+            everybody = packets.resolution_group(address)
             asked = Packet(
                 sender, everybody if to_all else station[:6], kind, dst=address, tags=tags
             )

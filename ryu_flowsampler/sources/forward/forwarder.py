@@ -79,7 +79,7 @@ class Forwarder(FlowSource):
         self._table_watch = TableWatch(network, poller, settings.table, faults)
         self._segments = Segments(network, routes, settings.idle_timeout)
         self._trees = Trees(settings, network, installer, routes)
-        self._resolutions = Resolutions(network, routes, settings, sampler.spares_batteries)
+        self._resolutions = Resolutions(network, routes, asking, settings, sampler.spares_batteries)
         # Without a `max_age`, every flow has rules, and is read in every epoch.
         self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
         self._refused: OrderedDict[bytes, float] = OrderedDict()
@@ -407,6 +407,7 @@ class Forwarder(FlowSource):
         for route in self._reconnecting.adopt(now):
             if route.is_multicast:
                 self._trees.adopt(route, now)
+            self._resolutions.adopted(route, now)
         self._table_watch.tick(now)
         self._segments.tick(now)
         self._trees.tick(now)

@@ -1,32 +1,27 @@
-"""Rules by which two hosts' unicast ARP or neighbour discovery passes without the controller.
+"""Gives two hosts that have a flow the rules for their ARP or neighbour discovery.
 
 A host checks that each neighbour is still there, as Linux does about every 40 s, and stops sending
 if it gets no answer. So a flow outlives the controller only if those checks do. They are also dear:
 through the controller one takes four messages, which is more than reading a slow flow does.
-
-So two hosts that have a flow get rules both ways, along one path. Each rule names the port of entry
-and both MACs, so a host that has moved still comes to the controller, as does every broadcast.
 """
 
 from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
 
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.hosts import Host
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.switches import Link, Port, Switch
-from ryu_flowsampler.openflow import match, packets, wire
+from ryu_flowsampler.openflow import match, packets
 from ryu_flowsampler.openflow.packets import Packet
-from ryu_flowsampler.sources.forward.route import Route, rule_match
+from ryu_flowsampler.sources.forward import resolution_rules
+from ryu_flowsampler.sources.forward.asking import Asking
+from ryu_flowsampler.sources.forward.resolution_rules import End, Key, Way
+from ryu_flowsampler.sources.forward.route import Route
 from ryu_flowsampler.sources.forward.routes import Routes
-from ryu_flowsampler.sources.forward.standing import (
-    RESOLUTION_COOKIE,
-    RESOLUTION_PRIORITY,
-    resolution_fields,
-)
 
 # The rules outlast the hosts' last flow by `retention`, since it may well start again, or by so
 # many seconds where batteries are spared.
@@ -35,25 +30,13 @@ SPARING_SECONDS = 3600.0
 ADDED_A_TICK, REVIEWED_A_TICK = 100, 2000
 # A check that comes to us so soon after its rules were sent was only ahead of them.
 INSTALL_SECONDS = 5.0
-_PROTOCOLS = {packets.IPV4: packets.ARP, packets.IPV6: packets.IPV6}
-
-# The two stations, in sorted order, and the EtherType of their checks.
-Key = tuple[bytes, bytes, int]
-
-
-class _Path(NamedTuple):
-    """The way from the first station of a key to the second."""
-
-    first: Port
-    links: tuple[Link, ...]
-    last: Port
-    # Whether each station sends by several ports of its switch, so that no rule may name one.
-    bonded: tuple[bool, bool]
-
-    def crossings(self) -> Iterator[tuple[Port, Port]]:
-        """Yield its two ports on each switch."""
-        entering = (self.first, *(link.dst for link in self.links))
-        return zip(entering, (*(link.src for link in self.links), self.last))
+# Rules wait this long for a host to say that an address is its own.
+ANSWER_SECONDS = 0.5
+# A request by broadcast has a rule for each of so many of a host's newest addresses.
+ADDRESSES = 3
+# By the EtherType of a flow: that of its hosts' checks. And by that: the length of an address.
+_CHECKS = {packets.IPV4: packets.ARP, packets.IPV6: packets.IPV6}
+_LENGTHS = {packets.ARP: 4, packets.IPV6: 16}
 
 
 class Resolutions(NetworkListener):
@@ -62,28 +45,49 @@ class Resolutions(NetworkListener):
     Where batteries are spared, hosts that check each other get rules even if their flows have none.
     """
 
-    def __init__(self, network: Network, routes: Routes, settings: Settings, sparing: bool) -> None:
-        self._network, self._routes, self._limit = network, routes, settings.max_flows
-        self._sparing, self._kept = sparing, max(settings.retention, SPARING_SECONDS * sparing)
-        # Each pair's path and when its rules were sent, the least recently wanted first.
-        self._paths: OrderedDict[Key, tuple[_Path, float]] = OrderedDict()
+    def __init__(
+        self, network: Network, routes: Routes, asking: Asking, settings: Settings, sparing: bool
+    ) -> None:
+        self._network, self._routes, self._asking = network, routes, asking
+        self._limit, self._sparing = settings.max_flows, sparing
+        self._kept = max(settings.retention, SPARING_SECONDS * sparing)
+        # Each pair's way and when its rules were sent, the least recently wanted first.
+        self._ways: OrderedDict[Key, tuple[Way, float]] = OrderedDict()
         self._wanted: OrderedDict[Key, None] = OrderedDict()
-        # The pairs that have yet to be looked over since the network last changed.
-        self._reviewing: list[Key] = []
-        self._changed = False
-        # When each switch last lost these rules.
-        self._emptied_at: dict[Switch, float] = {}
-        # The pairs that have been wanted since rules were last expired.
+        # The pairs that have been wanted since rules last expired.
         self._used: set[Key] = set()
         self._expiry_due = -math.inf
+        # The pairs that have yet to be looked over, and whether all must be once they have.
+        self._reviewing: list[Key] = []
+        self._changed = False
+        # When each switch last lost these rules, and until when a station's answer is awaited.
+        self._emptied_at: dict[Switch, float] = {}
+        self._awaited: dict[tuple[bytes, int], float] = {}
         network.subscribe(self)
+
+    def adopted(self, route: Route, now: float) -> None:
+        """Ask a leftover flow's hosts for its addresses, which no check will now show us."""
+        if (key := _key_of(route)) is None:
+            return
+        for station, is_source in zip(route.stations, (False, True)):
+            host, name = self._network.hosts.by_mac.get(station), (station, key[2])
+            if host and name not in self._awaited and not _addresses(host, key[2]):
+                packet = packets.from_fields(match.decode(route.key))
+                assert packet is not None, "the key was made from a packet"
+                address = packet.src if is_source else packet.dst
+                self._awaited[name] = now + ANSWER_SECONDS + 2 * host.port.switch.delay
+                self._asking.ask(
+                    host.port, station, [address], partial(self._own, name, address), now
+                )
+
+    def _own(self, name: tuple[bytes, int], address: bytes, now: float) -> None:
+        self._network.hosts.claim(name[0], address + name[0][6:])
+        self._awaited[name] = now
 
     def passes(self, packet: Packet, port: Port) -> bool:
         """Whether rules have sent this check on its way already, and the port only overhears it."""
-        known = self._paths.get(_key(packet.source, packet.destination, packet.kind))
-        if known is None or not port.shared:
-            return False
-        ports = [each for two in known[0].crossings() for each in two]
+        known = port.shared and self._ways.get(_key(packet.source, packet.destination, packet.kind))
+        ports = [each for two in known[0].crossings() for each in two] if known else []
         return port not in ports and any(port in each.links for each in ports)
 
     def missed(self, port: Port, packet: Packet, now: float) -> None:
@@ -91,18 +95,46 @@ class Resolutions(NetworkListener):
         key = _key(packet.source, packet.destination, packet.kind)
         # A rule can tell a frame with no tag, or with one that names a VLAN.
         plain = not packet.tags or (packet.vlan and not packet.stacked)
-        if known := self._paths.get(key):
-            if now - known[1] > INSTALL_SECONDS and port in (known[0].first, known[0].last):
+        if known := self._ways.get(key):
+            if now - known[1] > INSTALL_SECONDS and any(e.port is port for e in known[0].ends):
                 self._remove(key)
             self._wanted[key] = None
         elif self._sparing and packet.sought and plain:
             self._wanted[key] = None
 
+    def review(self) -> None:
+        """Have every pair's rules looked over, because the network has changed."""
+        self._changed = True
+
+    def link_lost(self, link: Link, now: float) -> None:
+        self.review()
+
+    def port_role_changed(self, port: Port, now: float) -> None:
+        self.review()
+
+    def hosts_left(self, port: Port, station: bytes | None, now: float) -> None:
+        self.review()
+
+    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
+        self.review()
+
+    def switch_forgotten(self, switch: Switch, now: float) -> None:
+        self._emptied_at.pop(switch, None)
+        self.review()
+
+    def switch_ready(self, switch: Switch, now: float) -> None:
+        """Those that it had when it connected have been deleted, as they may have been wrong."""
+        self._emptied_at[switch] = now
+        self._routes.started += filter(self._routes.is_active, self._routes.at_switch(switch))
+        self.review()
+
+    table_restored = switch_ready
+
     def tick(self, now: float) -> None:
-        if self._changed:
-            self._changed, self._reviewing = False, list(self._paths)
-        for key in [self._reviewing.pop() for _ in self._reviewing[-REVIEWED_A_TICK:]]:
-            if key in self._paths and not self._is_sound(key):
+        if self._changed and not self._reviewing:
+            self._changed, self._reviewing = False, list(self._ways)
+        for _ in range(min(len(self._reviewing), REVIEWED_A_TICK)):
+            if (key := self._reviewing.pop()) in self._ways and not self._is_sound(key):
                 self._remove(key)
                 self._wanted[key] = None
         self._wanted.update(dict.fromkeys(filter(None, map(_key_of, self._routes.started))))
@@ -112,104 +144,76 @@ class Resolutions(NetworkListener):
         if now >= self._expiry_due:
             self._expire(now)
 
-    def link_lost(self, link: Link, now: float) -> None:
-        self._changed = True
-
-    def port_role_changed(self, port: Port, now: float) -> None:
-        self._changed = True
-
-    def hosts_left(self, port: Port, station: bytes | None, now: float) -> None:
-        self._changed = True
-
-    def switch_disconnected(self, switch: Switch, alive_at: float, now: float) -> None:
-        self._changed = True
-
-    def switch_forgotten(self, switch: Switch, now: float) -> None:
-        self._changed = True
-        self._emptied_at.pop(switch, None)
-
-    def switch_ready(self, switch: Switch, now: float) -> None:
-        """Those that it had when it connected have been deleted, as they may have been wrong."""
-        self._emptied_at[switch], self._changed = now, True
-        self._routes.started += filter(self._routes.is_active, self._routes.at_switch(switch))
-
-    table_restored = switch_ready
-
-    def review(self) -> None:
-        self._changed = True
-
-    def _is_sound(self, key: Key) -> bool:
-        """Rules that cross a switch which is away are kept, unless there is a way round it."""
-        path, since = self._paths[key]
-        switches = [near.switch for near, _ in path.crossings()]
-        if any(
-            self._emptied_at.get(each, since) > since or _has_no_room(each) for each in switches
-        ):
-            return False
-        if any(link.src.links.get(link.dst) is not link for link in path.links):
-            return False
-        if not all(each.ready for each in (path.first.switch, path.last.switch)):
-            return path.first.is_up and path.last.is_up
-        found = self._find(key)
-        if found is None:
-            return self._ends(key) == (path.first, path.last) and not all(e.ready for e in switches)
-        unmoved = found._replace(links=path.links) == path
-        is_plain = all(each.ready for each in switches) and not any(
-            e.src.shared for e in path.links
-        )
-        return found == path or (unmoved and is_plain and all(e.routed for e in path.links))
-
-    def _ends(self, key: Key) -> tuple[Port, Port] | None:
-        """Return the ports between which a pair's frames need the switches, if they do."""
-        one, other = map(self._network.hosts.port_of, key[:2])
-        if one is None or other is None:
-            return None
-        if one.is_beside(other) and not (one is other and one.reflects and not one.shared):
-            return None
-        return self._network.paths.attach(one, other)
-
-    def _find(self, key: Key) -> _Path | None:
-        ends = self._ends(key)
-        if ends is None or not (ends[0].switch.ready and ends[1].switch.ready):
-            return None
-        links = self._network.paths.path(ends[0].switch, ends[1].switch, needed=False)
-        one, other = (self._network.hosts.by_mac[each].is_bonded for each in key[:2])
-        return None if links is None else _Path(ends[0], tuple(links), ends[1], (one, other))
-
     def _provide(self, key: Key, now: float) -> None:
         self._used.add(key)
-        if key in self._paths:
-            self._paths.move_to_end(key)
+        if key in self._ways:
+            self._ways.move_to_end(key)
             if self._is_sound(key):
                 return
             self._remove(key)
-        path = self._find(key)
-        switches = [near.switch for near, _ in path.crossings()] if path else []
-        if path is None or any(map(_has_no_room, switches)):
+        if (ends := self._ends(key)) is None or (links := self._links(ends)) is None:
             return
-        if any(each.installs.waiting for each in switches):
-            self._wanted[key] = None  # Flows' own rules go first.
+        way = Way(ends, links)
+        switches = way.switches()
+        if any(map(_has_no_room, switches)):
             return
-        self._paths[key] = path, now
-        for switch, output, fields in _rules(key, path):
-            switch.installs.issue(
-                wire.add_rule(RESOLUTION_COOKIE, RESOLUTION_PRIORITY, fields, output)
-            )
-        if len(self._paths) > self._limit:
-            self._remove(next(iter(self._paths)))
+        awaited = any(self._awaited.get((each, key[2]), now) > now for each in key[:2])
+        # Flows' own rules go first.
+        if awaited or any(each.installs.waiting for each in switches):
+            self._wanted[key] = None
+            return
+        self._ways[key] = way, now
+        resolution_rules.add(key, way)
+        if len(self._ways) > self._limit:
+            self._remove(next(iter(self._ways)))
+
+    def _is_sound(self, key: Key) -> bool:
+        way, since = self._ways[key]
+        switches = way.switches()
+        if any(self._emptied_at.get(e, since) > since or _has_no_room(e) for e in switches):
+            return False
+        if any(link.src.links.get(link.dst) is not link for link in way.links):
+            return False
+        if self._ends(key) != way.ends:
+            return False
+        all_ready = all(each.ready for each in switches)
+        if all_ready and all(link.routed and not link.src.shared for link in way.links):
+            return True
+        # A switch that is away may still be forwarding, so it is kept unless there is a way round.
+        links = self._links(way.ends)
+        return links == way.links or (links is None and not all_ready)
+
+    def _ends(self, key: Key) -> tuple[End, End] | None:
+        """Return where a pair's frames enter and leave the switches, if they need them."""
+        one, other = map(self._network.hosts.by_mac.get, key[:2])
+        if one is None or other is None:
+            return None
+        sent_back = one.port is other.port and one.port.reflects and not one.port.shared
+        if one.port.is_beside(other.port) and not sent_back:
+            return None
+        first, last = self._network.paths.attach(one.port, other.port)
+        return (
+            End(first, one.is_bonded, _addresses(one, key[2])),
+            End(last, other.is_bonded, _addresses(other, key[2])),
+        )
+
+    def _links(self, ends: tuple[End, End]) -> tuple[Link, ...] | None:
+        first, last = (each.port.switch for each in ends)
+        if not (first.ready and last.ready):
+            return None
+        links = self._network.paths.path(first, last, needed=False)
+        return None if links is None else tuple(links)
 
     def _remove(self, key: Key) -> None:
-        for switch, _, fields in _rules(key, self._paths.pop(key)[0]):
-            rule = RESOLUTION_PRIORITY, fields, RESOLUTION_COOKIE, wire.ALL_ONES
-            if switch.ready:
-                switch.installs.issue(wire.delete_rule(*rule))
+        resolution_rules.delete(key, self._ways.pop(key)[0])
 
     def _expire(self, now: float) -> None:
         """Remove the rules of hosts that have had no flow since the last time."""
-        active = set(map(_key_of, self._routes.by_key.values()))
-        for key in [e for e in self._paths if e not in self._used and e not in active]:
+        active = set(filter(None, map(_key_of, self._routes.by_key.values())))
+        for key in [each for each in self._ways if each not in self._used and each not in active]:
             self._remove(key)
-        self._used, self._expiry_due = {e for e in active if e}, now + self._kept
+        self._used, self._expiry_due = active, now + self._kept
+        self._awaited = {name: until for name, until in self._awaited.items() if until > now}
 
 
 def _has_no_room(switch: Switch) -> bool:
@@ -217,27 +221,16 @@ def _has_no_room(switch: Switch) -> bool:
     return "table_full" in switch.quirks or "rule_refused" in switch.quirks
 
 
+def _addresses(host: Host, kind: int) -> tuple[bytes, ...]:
+    length, tag = _LENGTHS[kind], len(host.mac) - 6
+    return tuple([e[:length] for e in host.addresses if len(e) == length + tag][-ADDRESSES:])
+
+
 def _key(one: bytes, other: bytes, kind: int) -> Key:
     return (one, other, kind) if one < other else (other, one, kind)
 
 
 def _key_of(route: Route) -> Key | None:
-    if route.is_multicast or route.kind not in _PROTOCOLS:
+    if route.is_multicast or route.kind not in _CHECKS:
         return None
-    return _key(*route.stations, _PROTOCOLS[route.kind])
-
-
-def _rules(key: Key, path: _Path) -> Iterator[tuple[Switch, int, bytes]]:
-    """Yield each rule's switch, its output and its match."""
-    one, other, kind = key
-    vlan = int.from_bytes(one[6:], "big")
-    tag = match.field(match.VLAN_VID, (vlan and 0x1000 | vlan).to_bytes(2, "big"))
-    crossings = list(path.crossings())
-    ways = (one, other, crossings), (other, one, [each[::-1] for each in reversed(crossings)])
-    for (src, dst, way), bonded in zip(ways, path.bonded):
-        macs = match.field(match.ETH_DST, dst[:6]) + match.field(match.ETH_SRC, src[:6]) + tag
-        for protocol in resolution_fields(kind):
-            for entering, leaving in way:
-                in_port = None if bonded and entering is way[0][0] else entering.number
-                output = wire.PORT_IN if leaving is entering else leaving.number
-                yield entering.switch, output, rule_match(macs + protocol, in_port)
+    return _key(*route.stations, _CHECKS[route.kind])

@@ -157,8 +157,8 @@ def test_a_switch_that_installs_slowly_is_sent_each_rule_once():
         most_unread[0] = max(most_unread[0], sum(each[1] == wire.FLOW_MOD for each in unread))
 
     world.run(20, watch)
-    # Two more carry the hosts' ARP.
-    assert [each.flow_mods - b for each, b in zip(world.switches.values(), before)] == [666] * 3
+    sent = [each.flow_mods - b for each, b in zip(world.switches.values(), before)]
+    assert sent == [664 + len(world.resolution_rules(dpid)) for dpid in world.switches]
     assert 0 < most_unread[0] <= 64
     assert quirks(world) == [{"slow_installs"}] * 3
     world.streams.clear()
@@ -267,7 +267,7 @@ def test_table_0_is_led_to_our_table_and_a_change_of_table_leaves_nothing_behind
         assert world.packets["10.0.0.1", "10.0.0.2"] == before + 20
         assert (
             sorted(rule.table for rule in world.switches[1].tables)
-            == [0] * bool(table) + [table] * 8
+            == [0] * bool(table) + [table] * 9
         )
 
 

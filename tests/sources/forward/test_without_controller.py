@@ -46,6 +46,31 @@ def test_a_one_way_flow_has_them_from_its_first_tenth_of_a_second(policy):
     assert arrivals(one, two, arp(1, one.mac, two.mac, one.ip, two.ip)) == 0
 
 
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_request_by_broadcast_reaches_its_peer_and_no_other(restarted):
+    world = World(line(3), idle_timeout=30)
+    world.stream(1, 3, 20)
+    world.run(1)
+    if restarted:
+        world.start_controller()
+        world.run(3)
+        assert [host["address"] for host in world.rows("hosts")] == ["10.0.0.1", "10.0.0.3"]
+    world.kill_controller()
+    one, two, three = world.hosts.values()
+    assert [resolve(world, *each) for each in ((one, three), (three, one))] == [1, 1]
+    assert resolve(world, one, two) is None
+    assert not any(frame.endswith(b"\n\0\0\2") and one.mac in frame for frame in three.heard)
+
+
+def test_an_address_that_has_passed_to_another_host_is_still_found():
+    world = World(line(3), idle_timeout=30)
+    world.stream(1, 3, 20)
+    world.run(1)
+    one, two, three = world.hosts.values()
+    two.ip, three.ip = three.ip, "10.0.0.33"
+    assert resolve(world, one, two) == 2
+
+
 def test_ipv6_solicitations_and_advertisements_pass_and_are_not_counted():
     world = World(line(3), idle_timeout=5)
     one, three = world.hosts[1], world.hosts[3]
@@ -124,7 +149,7 @@ def test_they_add_no_steady_control_traffic_and_go_some_time_after_the_flow():
     since = world.now
     world.run(60)
     assert world.wire.sizes(since, "rules", "packets") == []
-    assert [len(world.resolution_rules(dpid)) for dpid in world.switches] == [2] * 3
+    assert [len(world.resolution_rules(dpid)) for dpid in world.switches] == [3, 2, 3]
     world.streams.clear()
     world.run(50)
     assert not any(map(world.resolution_rules, world.switches))

@@ -1,0 +1,88 @@
+"""The rules that carry two hosts' ARP or neighbour discovery, both ways along one path.
+
+Each names the port of entry and the sender's MAC, so a host that has moved still comes to the
+controller. A request by broadcast goes to the controller as ever, since the address may have passed
+to another host. Its first switch also sends a copy down the path, addressed to the present owner.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ryu_flowsampler.model.switches import Link, Port, Switch
+from ryu_flowsampler.openflow import match, packets, wire
+from ryu_flowsampler.sources.forward.route import rule_match
+from ryu_flowsampler.sources.forward.standing import (
+    RESOLUTION_COOKIE,
+    RESOLUTION_PRIORITY,
+    resolution_fields,
+)
+
+# The two stations, in sorted order, and the EtherType of their checks.
+Key = tuple[bytes, bytes, int]
+
+
+class End(NamedTuple):
+    """One of the two stations, as the rules take it to be."""
+
+    port: Port
+    # It sends by several ports of its switch, so that its first rule may name none.
+    is_bonded: bool
+    addresses: tuple[bytes, ...]
+
+
+class Way(NamedTuple):
+    """The path from the first station of a key to the second."""
+
+    ends: tuple[End, End]
+    links: tuple[Link, ...]
+
+    def crossings(self) -> list[tuple[Port, Port]]:
+        """Return its two ports on each switch."""
+        entering = (self.ends[0].port, *(link.dst for link in self.links))
+        return list(zip(entering, (*(link.src for link in self.links), self.ends[1].port)))
+
+    def switches(self) -> list[Switch]:
+        return [self.ends[0].port.switch, *(link.dst.switch for link in self.links)]
+
+
+def add(key: Key, way: Way) -> None:
+    for switch, fields, actions in _rules(key, way):
+        rule = wire.add_actions(RESOLUTION_COOKIE, RESOLUTION_PRIORITY, fields, actions)
+        switch.installs.issue(rule)
+
+
+def delete(key: Key, way: Way) -> None:
+    """A switch that is away loses all such rules when it connects again."""
+    for switch, fields, _ in _rules(key, way):
+        if switch.ready:
+            rule = RESOLUTION_PRIORITY, fields, RESOLUTION_COOKIE, wire.ALL_ONES
+            switch.installs.issue(wire.delete_rule(*rule))
+
+
+def _rules(key: Key, way: Way) -> Iterator[tuple[Switch, bytes, bytes]]:
+    """Yield each rule's switch, its match and its actions."""
+    one, other, kind = key
+    vlan, there = int.from_bytes(one[6:], "big"), way.crossings()
+    tag = match.field(match.VLAN_VID, (vlan and 0x1000 | vlan).to_bytes(2, "big"))
+    back, protocols = [each[::-1] for each in reversed(there)], resolution_fields(kind)
+    for src, dst, crossings, (sender, receiver) in (
+        (one, other, there, way.ends),
+        (other, one, back, way.ends[::-1]),
+    ):
+        to, source = match.field(match.ETH_DST, dst[:6]), match.field(match.ETH_SRC, src[:6]) + tag
+        for entering, leaving in crossings:
+            is_first = entering is sender.port
+            in_port = None if is_first and sender.is_bonded else entering.number
+            output = wire.output(wire.PORT_IN if leaving is entering else leaving.number)
+            for protocol in protocols:
+                yield entering.switch, rule_match(to + source + protocol, in_port), output
+            # Requests between the stations of one port tell us whether to send frames back there.
+            for address in receiver.addresses if is_first and leaving is not entering else ():
+                group = match.field(match.ETH_DST, packets.resolution_group(address))
+                # A solicitation's group MAC already stands for its address.
+                sought = match.field(match.ARP_TPA, address) if kind == packets.ARP else b""
+                actions = wire.output(wire.PORT_CONTROLLER) + wire.set_field(to) + output
+                fields = rule_match(group + source + protocols[0] + sought, in_port)
+                yield entering.switch, fields, actions
