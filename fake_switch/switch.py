@@ -27,17 +27,38 @@ class Read(NamedTuple):
     entries: int
 
 
-class FakeSwitch(Datapath):
-    """A switch with one controller, and no socket or clock of its own.
+class Session:
+    """One controller's connection to a switch."""
+
+    def __init__(self) -> None:
+        self.connected, self.role, self.unread = False, wire.EQUAL, b""
+        self.outgoing: list[bytes] = []
+
+    @property
+    def slave(self) -> bool:
+        return self.role == wire.SLAVE
+
+    @slave.setter
+    def slave(self, slave: bool) -> None:
+        self.role = wire.SLAVE if slave else wire.EQUAL
+
+
+class FakeSwitch(Datapath, Session):
+    """A switch with no socket or clock of its own. It is also its first controller's session.
 
     Whoever drives it passes the controller's bytes to `receive`, sends on what is in `outgoing`,
-    and calls `step` as often as the counters are to advance.
+    and calls `step` as often as the counters are to advance. Further controllers are in `sessions`.
     """
 
     def __init__(
         self, dpid: int, network: Network, profile: Profile = OPEN_VSWITCH, *, keep_log: bool = True
     ) -> None:
         super().__init__(network, profile, self._tell_master)
+        Session.__init__(self)
+        self.sessions: list[Session] = [self]
+        # The session whose messages are being answered, and the newest generation of a role.
+        self._asker: Session = self
+        self.generation: int | None = None
         self.dpid = dpid
         self._busy_until, self._random = -math.inf, random.Random(dpid)
         self._counters_due = network.now + self._random.random() * profile.counter_seconds
@@ -45,9 +66,6 @@ class FakeSwitch(Datapath):
         self.auxiliary = 0
         # Its ports' speed, or 0 if it does not say.
         self.kilobits = 0
-        self.connected = self.slave = False
-        self.unread = b""
-        self.outgoing: list[bytes] = []
         # What it has been asked, for tests and benchmarks to hold the controller to.
         self.requests = self.entries = self.flow_mods = 0
         self.reads: list[Read] | None = [] if keep_log else None
@@ -57,32 +75,39 @@ class FakeSwitch(Datapath):
         self.stalled = False
         self.capacity: int | None = None
         self.counts = True
+        # What it does with roles: "notifies" a master that loses its role, as Open vSwitch does,
+        # "keeps" them without a word, "refuses" to change them, or "ignores" every request.
+        self.roles = "notifies"
         # Takes each message for the controller, and returns those to send in its place.
         self.tamper: Callable[[bytes], list[bytes]] | None = None
 
     def connect(self) -> None:
         self.connected, self.outgoing, self.unread = True, [], b""
 
-    def send(self, data: bytes) -> None:
-        if self.connected:
-            self.outgoing += self.tamper(data) if self.tamper else (data,)
+    def send(self, data: bytes, session: Session | None = None) -> None:
+        session = session or self._asker
+        if session.connected:
+            session.outgoing += self.tamper(data) if self.tamper else (data,)
 
-    def receive(self, data: bytes) -> None:
-        self.unread += data
+    def receive(self, data: bytes, session: Session | None = None) -> None:
+        session = session or self
+        session.unread += data
         if not self.stalled:
-            messages, self.unread = wire.split(self.unread)
+            self._asker = session
+            messages, session.unread = wire.split(session.unread)
             before = self.flow_mods
             for at, message in enumerate(messages):
                 if self._busy_until > self._network.now:
-                    self.unread = b"".join(messages[at:]) + self.unread
+                    session.unread = b"".join(messages[at:]) + session.unread
                     break
                 if message[1] == wire.FLOW_MOD and (rate := self.profile.installs_per_second):
                     # It may have been working since it was last looked at.
                     self._busy_until = max(self._busy_until, self._network.now - 0.05) + 1 / rate
-                if self.slave and message[1] in _CHANGES:
+                if session.slave and message[1] in _CHANGES:
                     self._refuse(message, wire.IS_SLAVE)
                 else:
                     self.obey(message)
+            self._asker = self
             if self.flow_mods > before and self.profile.credits_late:
                 self.revalidate()
 
@@ -112,8 +137,7 @@ class FakeSwitch(Datapath):
             group, length = struct.unpack_from("!IH", message, 12)
             self.groups[group] = parse_actions(message[32 : 16 + length])
         elif kind == wire.ROLE_REQUEST:
-            self.slave = message[11] == wire.SLAVE
-            self.send(wire.message(wire.ROLE_REPLY, xid, message[8:]))
+            self._role_request(message, xid)
         elif kind not in _IGNORED:
             self._refuse(message, wire.BAD_TYPE)
 
@@ -125,7 +149,9 @@ class FakeSwitch(Datapath):
     def set_port(self, number: int, up: bool) -> None:
         reason = 2 if number in self.ports else 0
         self.ports[number] = up
-        self.send(wire.message(wire.PORT_STATUS, 0, bytes([reason, *[0] * 7]) + self._port(number)))
+        notice = wire.message(wire.PORT_STATUS, 0, bytes([reason, *[0] * 7]) + self._port(number))
+        for session in self.sessions:
+            self.send(notice, session)
 
     def step(self) -> None:
         """Advance the counters, and remove the rules whose time is up."""
@@ -155,8 +181,30 @@ class FakeSwitch(Datapath):
             self._tell_master(wire.message(wire.FLOW_REMOVED, 0, body + rule.match.written))
 
     def _tell_master(self, message: bytes) -> None:
-        if not self.slave:
-            self.send(message)
+        for session in self.sessions:
+            if not session.slave:
+                self.send(message, session)
+
+    def _role_request(self, message: bytes, xid: int) -> None:
+        (role, generation), asker = struct.unpack_from("!I4xQ", message, 8), self._asker
+        if self.roles == "ignores":
+            return
+        if role != wire.NO_CHANGE and self.roles == "refuses":
+            self._refuse(message, wire.NO_ROLES)
+            return
+        if role in (wire.MASTER, wire.SLAVE):
+            if self.generation is not None and (generation - self.generation) % 2**64 >= 2**63:
+                self._refuse(message, wire.STALE_ROLE)
+                return
+            self.generation = generation
+        for other in self.sessions if role == wire.MASTER else ():
+            if other is not asker and other.role == wire.MASTER:
+                other.role = wire.SLAVE
+                if self.roles == "notifies":
+                    self.send(wire.role_status(wire.SLAVE, generation), other)
+        asker.role = asker.role if role == wire.NO_CHANGE else role
+        known = wire.ALL_ONES if self.generation is None else self.generation
+        self.send(wire.message(wire.ROLE_REPLY, xid, struct.pack("!I4xQ", asker.role, known)))
 
     def _refuse(self, message: bytes, error: tuple[int, int]) -> None:
         # OpenFlow promises only the first 64 bytes of the message that failed.

@@ -16,11 +16,13 @@ ADD, MODIFY, MODIFY_STRICT, DELETE, DELETE_STRICT = range(5)
 SEND_FLOW_REMOVED, CHECK_OVERLAP, RESET_COUNTS = 1, 2, 4
 REMOVED_IDLE, REMOVED_HARD, REMOVED_DELETED = range(3)
 IN_PORT, TO_TABLE, NORMAL, FLOOD, ALL, CONTROLLER, LOCAL, ANY = range(0xFFFFFFF8, 1 << 32)
-ALL_TABLES, ALL_ONES, SLAVE = 0xFF, 2**64 - 1, 3
+ALL_TABLES, ALL_ONES = 0xFF, 2**64 - 1
+NO_CHANGE, EQUAL, MASTER, SLAVE = range(4)
 
 # Errors, each as its type and code.
 BAD_TYPE, BAD_MULTIPART, IS_SLAVE, TABLE_FULL = (1, 1), (1, 2), (1, 10), (5, 1)
 BAD_FIELD, BAD_TABLE, OVERLAP, TOO_MANY_ACTIONS = (4, 6), (5, 2), (5, 3), (2, 7)
+STALE_ROLE, NO_ROLES = (11, 0), (11, 1)
 
 HEADER = struct.Struct("!BBHI")
 # Cookie, mask, table, command, idle and hard timeouts, priority, output port, flags, match length.
@@ -39,6 +41,11 @@ _PORT = struct.Struct("!I4x6s2x16sII16xI4x")
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
     return HEADER.pack(4, kind, HEADER.size + len(body), xid) + body
+
+
+def role_status(role: int, generation: int) -> bytes:
+    """Return the ONF's notice of a change of role, which Open vSwitch sends in OpenFlow 1.3."""
+    return message(4, 0, struct.pack("!III4xQ", 0x4F4E4600, 1911, role, generation))
 
 
 def split(data: bytes) -> tuple[list[bytes], bytes]:

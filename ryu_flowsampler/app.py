@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import secrets
 import signal
+import socket
 import threading
 import time
 from pathlib import Path
@@ -24,6 +25,7 @@ from ryu_flowsampler.policies.registry import make_policy
 from ryu_flowsampler.runtime import datapaths, framework, memory
 from ryu_flowsampler.runtime.loop import Loop
 from ryu_flowsampler.runtime.mode import choose_mode
+from ryu_flowsampler.runtime.peering import watch_peer
 from ryu_flowsampler.runtime.recording import Recording
 from ryu_flowsampler.runtime.watching import Watching
 
@@ -56,7 +58,8 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         self._shared = bool(others)
         mode, self._why = choose_mode(chosen.mode, others, framework.NAME)
         secret, now = secrets.token_bytes(32), time.monotonic()
-        monitor = Monitor(chosen, policy, secret, now, mode, self._shared)
+        name = f"{socket.gethostname()}:{chosen.http[1]}"
+        monitor = Monitor(chosen, policy, secret, now, mode, self._shared, name)
         self._loop = Loop(monitor, Watching(monitor).each_second)
         snapshots = Snapshots(monitor, self._loop.readers, time.monotonic)
         self._recording = None
@@ -90,18 +93,18 @@ class FlowSampler(framework.app_class()):  # type: ignore[misc]
         if self._recording:
             self._recording.start()
         self._http.start()
+        if monitor.roles and (peer := monitor.settings.peer):
+            LOG.info(
+                "standing by, until it is clear that %s is not active", monitor.roles.peer.address
+            )
+            watch_peer(monitor.roles, peer, monitor.settings.http_token, self._loop.lock)
         return framework.hub.spawn(self._run, framework.hub.getcurrent())
 
     def _run(self, main_thread: Any) -> None:
-        self._loop.run()
+        cleaning = self._loop.run()
         if self._recording:
             self._recording.close()
-        chosen, outcome = self._loop.monitor.settings, "the switches keep their rules"
-        if chosen.on_stop == "clean":
-            outcome = "our rules are removed"
-        elif chosen.counting_rules == "on":
-            outcome = "the counting rules are removed"
-        LOG.info("stopped; %s", outcome)
+        (LOG.info if cleaning.is_complete else LOG.warning)("stopped; %s", cleaning.outcome)
         framework.interrupt(main_thread)
 
     def close(self) -> None:

@@ -10,6 +10,23 @@ groups:
         annotations:
           summary: Prometheus cannot scrape the controller at {{ $labels.instance }}.
 
+      # Only the active controller of a pair has this series.
+      - alert: FlowsamplerStandbyMissing
+        expr: flowsampler_standby_ready == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: No standby is ready to take over from {{ $labels.instance }}.
+
+      - alert: FlowsamplerSecondForwarder
+        expr: flowsampler_other_forwarders > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Another controller forwards on the switches of {{ $labels.instance }}.
+
       - alert: FlowsamplerSwitchSilent
         expr: flowsampler_switch_connected * flowsampler_switch_responsive == 0
         for: 1m

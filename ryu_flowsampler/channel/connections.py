@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import struct
+from typing import Protocol
 
 from ryu_flowsampler.base.faults import LOG, FaultCounters
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.channel.requests import Requests
 from ryu_flowsampler.config.settings import Settings
+from ryu_flowsampler.model.account import Account
 from ryu_flowsampler.model.installs import IN_FLIGHT
 from ryu_flowsampler.model.network import Network
 from ryu_flowsampler.model.switches import Channel, Switch
@@ -22,7 +24,17 @@ DEAD_SECONDS = 60.0
 # A barrier that has had no reply for this long never will.
 BARRIER_SECONDS = 20.0
 SLOW_INSTALLS = 500
+# So many addresses of refused switches are listed, each for this long after its last call.
+MOST_REFUSED, REFUSED_SECONDS = 20, 120.0
 _STAMP = struct.Struct("!8xd")
+
+
+class Gate(Protocol):
+    """Decides whether a connection may be used. One that it holds back, it connects later."""
+
+    def admits(self, channel: Channel, now: float) -> bool: ...
+
+    def closed(self, channel: Channel) -> None: ...
 
 
 class Connections:
@@ -38,9 +50,15 @@ class Connections:
         # Connections that claim a dpid in use: since when, and whether that has been logged.
         self._duplicates: dict[Channel, tuple[float, bool]] = {}
         self._lagged_at = -math.inf
+        self.gate: Gate | None = None
+        # By address and the newest version offered: when such a switch was last refused.
+        self.refused: dict[tuple[str, str], float] = {}
 
     def connect(self, channel: Channel, dpid: int, now: float) -> None:
-        channel.dpid, switch = dpid, self._network.switch(dpid)
+        channel.dpid, known = dpid, self._network.switches.get(dpid)
+        if self.gate and not (known and known.channel) and not self.gate.admits(channel, now):
+            return
+        switch = self._network.switch(dpid)
         if switch.channel is not None:
             # If this is a second switch and not a reconnection, the first one will answer an echo.
             self._duplicates[channel] = now, False
@@ -62,20 +80,56 @@ class Connections:
 
     def disconnect(self, channel: Channel, now: float) -> None:
         self._duplicates.pop(channel, None)
+        if self.gate:
+            self.gate.closed(channel)
         switch, channel.switch = channel.switch, None
         if switch is None:
             return
         alive_at = now if switch.responsive and not channel.closed else channel.heard_at
+        self._detach(switch, now)
+        LOG.warning("switch %s disconnected", switch.label)
+        for listener in self._network.listeners:
+            listener.switch_disconnected(switch, alive_at, now)
+        # If the gate holds the latest back, the others have no holder to wait for.
+        for each in [each for each in self._duplicates if each.dpid == switch.dpid][::-1]:
+            if switch.channel is None:
+                del self._duplicates[each]
+                self.connect(each, switch.dpid, now)
+
+    def let_go(self, alive_at: float, now: float) -> None:
+        """Forget every switch, send nothing more to any, and leave the connections to the gate."""
+        switches = list(self._network.switches.values())
+        held = [(each, each.channel) for each in switches if each.channel is not None]
+        # All are detached first, or flows would be rerouted over those that are still to go.
+        for switch, channel in held:
+            channel.switch, channel.account = None, Account()
+            self._detach(switch, now)
+        for switch, _ in held:
+            for listener in self._network.listeners:
+                listener.switch_disconnected(switch, alive_at, now)
+        for switch in switches:
+            self._network.forget(switch, now)
+        waiting, self._duplicates = self._duplicates, {}
+        for channel in waiting:
+            self.connect(channel, channel.dpid or 0, now)
+
+    def _detach(self, switch: Switch, now: float) -> None:
         switch.channel, switch.ready, switch.changed_at = None, False, now
         self._requests.drop(switch)
         switch.installs.reset()
         self._barriers.pop(switch, None)
-        LOG.warning("switch %s disconnected", switch.label)
-        for listener in self._network.listeners:
-            listener.switch_disconnected(switch, alive_at, now)
-        if waiting := [each for each in self._duplicates if each.dpid == switch.dpid]:
-            del self._duplicates[waiting[-1]]
-            self.connect(waiting[-1], switch.dpid, now)
+
+    def refuse_version(self, channel: Channel, version: int, now: float) -> None:
+        """Turn away a switch whose hello, of this version, does not offer ours."""
+        name = f"1.{version - 1}" if 1 <= version <= 6 else "unknown"
+        key = channel.peer.rpartition(":")[0], name
+        self.refused.pop(key, None)
+        self.refused[key] = now
+        if len(self.refused) > MOST_REFUSED:
+            del self.refused[next(iter(self.refused))]
+        channel.send(wire.message(wire.ERROR, 0, bytes(4) + b"OpenFlow 1.3 is required"))
+        reason = "it does not speak OpenFlow 1.3 (in Open vSwitch, set protocols=OpenFlow13)"
+        self.hang_up(channel, reason, now)
 
     def hang_up(self, channel: Channel, reason: str, now: float) -> None:
         who = f"switch {channel.switch.label}" if channel.switch else channel.peer
@@ -126,6 +180,7 @@ class Connections:
         """Let go of what has been silent for too long. About once a second is enough."""
         read_until = min(now, self._network.read_until)
         self._requests.expire(read_until)
+        self.refused = {key: at for key, at in self.refused.items() if now - at < REFUSED_SECONDS}
         for switch in list(self._network.switches.values()):
             channel = switch.channel
             self._watch_installs(switch, now)

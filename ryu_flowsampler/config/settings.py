@@ -162,6 +162,9 @@ class Settings:
     http: tuple[str, int] = _setting(("127.0.0.1", 19303), _address, "where HTTP is served")
     http_token: str | None = _setting(None, _secret, "a bearer token for HTTP", secret=True)
     http_hosts: tuple[str, ...] = _setting((), _host_names, "further names that HTTP answers to")
+    peer: tuple[str, int] | None = _setting(
+        None, _address, "the HTTP address of the other controller of a pair"
+    )
     max_flows: int = _setting(200_000, _count, "most active flows")
     max_hosts: int = _setting(100_000, _count, "most known hosts")
     max_pairs: int = _setting(400_000, _count, "most pairs in the matrix")

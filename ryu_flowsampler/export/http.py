@@ -139,6 +139,8 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(_METRICS, scrape(server.snapshots))
         elif name == "status":
             self._reply(JSON, [json.dumps(server.views.status())])
+        elif name == "peer":
+            self._reply(JSON, [json.dumps(server.snapshots.report())])
         elif name in _LISTS or name in _PAST:
             self._list(name, query)
         else:

@@ -37,6 +37,7 @@ def scrape(snapshots: Snapshots) -> Iterator[Metric]:
     yield from _energy(summary, switches)
     yield from _ledger(snapshots.ledger(with_rates=False))
     yield from _sampling(summary)
+    yield from _controllers(summary)
     if summary["settings"].domain:
         yield from _domains(counters, snapshots.borders())
 
@@ -194,6 +195,17 @@ def _sampling(summary: Row) -> Iterator[Metric]:
         times = summary[name]
         made = HistogramMetricFamily(f"{PREFIX}{name}_seconds", about, times.buckets(), times.sum)
         yield generate_latest(SimpleNamespace(collect=[made].__iter__)).decode()
+
+
+def _controllers(summary: Row) -> Iterator[Metric]:
+    about = "Other flowsamplers that forward on the same switches."
+    yield single("other_forwarders", about, len(summary["other_forwarders"]))
+    if summary["role"]:
+        about = "1 on the active controller of a pair, and 0 on its standby."
+        yield single("active", about, summary["role"] == "active")
+    if summary["standby_ready"] is not None:
+        about = "1 if the peer stands by, and is connected to as many switches."
+        yield single("standby_ready", about, summary["standby_ready"])
 
 
 def _domains(counters: Counters, borders: list[Row]) -> Iterator[Metric]:

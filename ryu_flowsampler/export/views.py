@@ -38,6 +38,7 @@ _STATUS = (
     "uptime_seconds", "epochs", "overruns", "links", "hosts", "flows", "unreadable_flows",
     "ending_flows", "max_age_seconds", "accuracy", "cost", "caps_reached",
 )  # fmt: skip
+_STATUS_AS_IS = ("advice", "role", "peer", "standby_ready", "other_forwarders", "refused_switches")
 
 
 class Listing(NamedTuple):
@@ -175,7 +176,7 @@ class Views:
             "bad_files": [each for each in ("devices", "hosts") if not summary[f"{each}_ok"]],
             **rounded(measured),
             "energy": rounded(summary["energy"]),
-            "advice": summary["advice"],
+            **{name: summary[name] for name in _STATUS_AS_IS},
         }
 
 

@@ -12,13 +12,15 @@ from ryu_flowsampler.base.faults import FaultCounters
 from ryu_flowsampler.channel import refusals
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.channel.rivals import Rivals
+from ryu_flowsampler.channel.roles import Roles
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.links import Discovery
 from ryu_flowsampler.estimate.overcounts import Overcounts
 from ryu_flowsampler.model.account import RECEIVED
 from ryu_flowsampler.model.hosts import Hosts
 from ryu_flowsampler.model.switches import Channel, FrameKind, Port, Switch
-from ryu_flowsampler.openflow import messages, packets, probes, wire
+from ryu_flowsampler.openflow import greetings, messages, packets, probes, wire
 from ryu_flowsampler.openflow.purposes import READS, purpose_of
 from ryu_flowsampler.openflow.wire import Malformed
 from ryu_flowsampler.polling.reads import Reads
@@ -49,11 +51,14 @@ class Dispatcher:
         *,
         observes: bool,
         shared: bool,
+        roles: Roles | None,
+        rivals: Rivals | None,
     ) -> None:
         self._connections, self._requests, self._discovery = connections, requests, discovery
         self._reads, self._overcounts, self._sources = reads, overcounts, sources
         self._faults, self._max_packet_ins = faults, settings.max_packet_ins
         self._hosts, self._observes, self._shared = hosts, observes, shared
+        self._roles, self._rivals = roles, rivals
         self.packet_ins = 0
 
     def receive(self, channel: Channel, data: bytes, now: float) -> bytes:
@@ -78,6 +83,7 @@ class Dispatcher:
                 and switch
                 and length > 8
                 and not length % 8
+                and not self._in_doubt(now)
             ):
                 count, end = self._reads.replies.cut(data, start, switch.index, now)
                 channel.account.add(RECEIVED, READS, count, end - start, now)
@@ -102,8 +108,12 @@ class Dispatcher:
             if self._shared:
                 channel.echoes_answered.append(xid)
             return self._shared
+        if self._roles and self._roles.take(channel, kind, xid, message, now):
+            return False
         if switch is None:
             return self._handshake(channel, kind, message, now)
+        if (kind == wire.PACKET_IN or xid >> 24 == wire.TAG_READ) and self._in_doubt(now):
+            return False
         if kind == wire.PACKET_IN:
             return self._packet_in(switch, message, now) and self._shared
         if kind == wire.FLOW_REMOVED:
@@ -133,11 +143,13 @@ class Dispatcher:
             raise Malformed("a reply has a wrong length")
         return False
 
+    def _in_doubt(self, now: float) -> bool:
+        """While the peer may have taken over, a reading or a packet could be counted by both."""
+        return self._roles is not None and self._roles.in_doubt(now)
+
     def _handshake(self, channel: Channel, kind: int, message: bytes, now: float) -> bool:
         if kind == wire.HELLO and not messages.offers_our_version(message):
-            reason = "it does not speak OpenFlow 1.3 (in Open vSwitch, set protocols=OpenFlow13)"
-            channel.send(wire.message(wire.ERROR, 0, bytes(4) + b"OpenFlow 1.3 is required"))
-            self._connections.hang_up(channel, reason, now)
+            self._connections.refuse_version(channel, message[0], now)
             return False
         if kind == wire.FEATURES_REPLY and channel.dpid is None:
             dpid, number = messages.auxiliary(message)
@@ -157,6 +169,10 @@ class Dispatcher:
     def _packet_in(self, switch: Switch, message: bytes, now: float) -> bool:
         """Return whether the packet is anybody else's business."""
         number, frame = messages.packet_in(message)
+        if number == wire.PORT_CONTROLLER and greetings.is_one(frame):
+            if self._rivals:
+                self._rivals.hear(switch, frame, now)
+            return False
         size = message[12] << 8 | message[13]
         cookie = message[16:24]
         if (message[14] == wire.NO_MATCH and cookie != _PROBE_COOKIE) or cookie == _MISS_COOKIE:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from ryu_flowsampler.base.faults import CAPS, QUIET_SECONDS, FaultCounters
+from ryu_flowsampler.base.faults import CAPS, LOG, QUIET_SECONDS, FaultCounters
 from ryu_flowsampler.history.step import Event
 from ryu_flowsampler.model.network import Network, NetworkListener
 from ryu_flowsampler.model.switches import Link, Port, Switch
@@ -29,9 +31,23 @@ class Events(NetworkListener):
         self.clock_offset = 0.0
         # Each kind of fault's count at its latest event, and the time of that.
         self._told: dict[str, tuple[int, float]] = {}
+        self._muted = False
         network.subscribe(self)
 
+    @contextmanager
+    def muted(self, now: float) -> Iterator[None]:
+        """Make no events and no log lines of the changes to the network in this block."""
+        self.sweep(now)
+        self._muted = LOG.disabled = True
+        try:
+            yield
+        finally:
+            self._muted = LOG.disabled = False
+            self._hosts.changes.clear()
+
     def add(self, kind: str, subject: str, text: str, now: float) -> None:
+        if self._muted:
+            return
         time = round(now + self.clock_offset, 6)
         # Each has a time of its own, by which those in the file are told from those in memory.
         if self.latest and 0 <= self.latest[-1].time - time < 2:

@@ -13,7 +13,10 @@ from ryu_flowsampler.base.faults import LOG, FaultCounters
 from ryu_flowsampler.base.text import printable
 from ryu_flowsampler.channel.connections import Connections
 from ryu_flowsampler.channel.ledger import Ledger
+from ryu_flowsampler.channel.peer import Peer
 from ryu_flowsampler.channel.requests import Requests
+from ryu_flowsampler.channel.rivals import Rivals
+from ryu_flowsampler.channel.roles import Roles
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.discovery.evidence import Evidence
 from ryu_flowsampler.discovery.links import Discovery
@@ -56,6 +59,7 @@ class Monitor:
 
     It is given the switches' bytes and the time of a monotonic clock. What it has to send comes
     out of `ledger.drain`. With `shared`, other apps want the messages that are not ours.
+    Other controllers of the same switches know it by `name`.
     """
 
     def __init__(
@@ -66,7 +70,13 @@ class Monitor:
         now: float,
         mode: str = "forward",
         shared: bool = False,
+        name: str = "flowsampler",
     ) -> None:
+        if settings.peer and mode == "observe":
+            raise InputError(
+                "peer is set in observe mode, where claiming the switches would depose the "
+                "controller that forwards: unset peer"
+            )
         self.settings, self.policy, self.mode, epoch = settings, policy, mode, settings.epoch
         faults = self.faults = FaultCounters()
         flows = self.flows = FlowTable()
@@ -75,7 +85,7 @@ class Monitor:
         network = self.network = Network(Hosts(settings.max_hosts, faults), load, flows.links)
 
         network.subscribe(steps)
-        requests = Requests()
+        requests = self.requests = Requests()
         self.connections = Connections(settings, network, requests, faults)
         estimator = self.estimator = Estimator(settings, flows, steps)
         self.matrix = Matrix(flows, estimator, settings, faults)
@@ -135,9 +145,17 @@ class Monitor:
             # Some of the forwarder's bytes go on the wire, so it must not get the probes' secret.
             seed = hashlib.sha256(b"driver" + secret).digest()
             self.sources = [Forwarder(settings, seed, network, tracker, poller, overcounts, faults)]
+        self.run = hashlib.sha256(b"run" + secret).digest()[:8]
+        self.rivals = None if mode == "observe" else Rivals(network, self.run, name)
+        self.roles = None
+        if settings.peer:
+            peer, told = Peer(settings.peer, now), self._role_changed
+            self.roles = Roles(peer, network, self.connections, self.run, told, now)
+            self.connections.gate = self.roles
         self.dispatcher = Dispatcher(
             settings, network.hosts, self.connections, requests, discovery, reads, overcounts,
-            self.sources, faults, observes=mode == "observe", shared=shared,
+            self.sources, faults, observes=mode == "observe", shared=shared, roles=self.roles,
+            rivals=self.rivals,
         )  # fmt: skip
 
         self.ledger = Ledger(network, now)
@@ -159,6 +177,8 @@ class Monitor:
     def tick(self, now: float) -> bool:
         """Do what is due, and return whether that included an epoch."""
         epoch_begins = now >= self.epoch_due
+        if self.roles:
+            self.roles.tick(now)
         self._reads.tick(now, epoch_begins)
         missing = self._reads.take_missing()
         for source in self.sources:
@@ -180,6 +200,17 @@ class Monitor:
         for action in self.after_tick:
             action(now)
         return epoch_begins
+
+    def _role_changed(self, why: str, now: float) -> None:
+        assert self.roles is not None
+        if not self.roles.active:
+            # The switches, links and hosts pass to the peer. None of them has failed or left.
+            failures = self.network.link_failures
+            with self.events.muted(now):
+                self.connections.let_go(min(self.roles.signed_at, now), now)
+            self.network.link_failures = failures
+        role = self.roles.role
+        self.events.add(f"controller_{role}", "", f"the controller is now {role}: {why}", now)
 
     def _run_epoch(self, now: float) -> None:
         # Epochs that were missed are counted and skipped, so that no backlog builds up.
@@ -229,6 +260,8 @@ class Monitor:
         self._swept_at, settings = now, self.settings
         self.connections.expire(now)
         self.network.sweep(now)
+        if self.rivals:
+            self.rivals.sweep(now)
         self.ledger.mark(now)
         self.energy.tick(now, for_epoch=False)
         self.events.sweep(now)

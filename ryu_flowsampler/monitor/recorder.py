@@ -30,7 +30,7 @@ class Recorder:
         self._loads: dict[Switch, tuple[int, int, int]] = {}
         self._relayed: dict[Switch, int] = {}
         self._events = self._version = self._names_version = 0
-        self._noted_at = now
+        self._noted_at = self._ticked_at = now
         self._begin(now)
         monitor.after_tick.append(self._tick)
 
@@ -38,9 +38,14 @@ class Recorder:
         offset = self._monitor.events.clock_offset
         self._time = math.floor((now + offset + 1e-3) / STEP) * STEP
         self._began_at, self._due = now, self._time + STEP - offset
+        # The part of this step that was spent as a standby, which measures nothing.
+        self._stood_by = 0.0
 
     def _tick(self, now: float) -> None:
         monitor = self._monitor
+        if monitor.roles and not monitor.roles.active:
+            self._stood_by += now - max(self._ticked_at, self._began_at)
+        self._ticked_at = now
         changed = monitor.estimator.version != self._version
         # In a large network this takes long enough to make an epoch late, so the epoch goes first.
         large = monitor.flows.size > FLOWS_A_PIECE
@@ -54,7 +59,7 @@ class Recorder:
 
     def end_step(self, now: float) -> None:
         """Hand on the step so far. A stop calls this before the step is over."""
-        time, began_at = self._time, self._began_at
+        time, began_at, stood_by = self._time, self._began_at, self._stood_by
         self._begin(now)
         traffic = {
             level: Traffic(keys, amounts, earlier, began_at - since)
@@ -64,7 +69,9 @@ class Recorder:
         new, self._events = events.count - self._events, events.count
         links = [_link_state(each) for each in self._snapshots.links(with_traffic=True)]
         fresh = list(events.latest)[-new:] if new else []
-        measured = min(now - began_at, STEP)
+        measured = min(max(now - began_at - stood_by, 0), STEP)
+        if stood_by and measured < 1e-3 and not (fresh or any(e.keys for e in traffic.values())):
+            return
         loads, energy = self._switch_loads(), self._switch_energy()
         self._put(Step(time, measured, traffic, loads, links, fresh, self._names(), energy))
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ryu_flowsampler.base.arrays import Floats, Ints
 from ryu_flowsampler.base.names import Names
+from ryu_flowsampler.channel.peer import Report
 from ryu_flowsampler.estimate.matrix import NO_CROSSING, Cells
 from ryu_flowsampler.estimate.pairs import Key
 from ryu_flowsampler.history.step import Event
@@ -71,6 +72,14 @@ class Snapshots:
 
     def healthy(self) -> bool:
         return self._clock() - self._monitor.last_epoch_at < 3 * self._monitor.settings.epoch + 2
+
+    def report(self) -> Row:
+        """Return what the peer is told. It takes no lock, so that no other reader delays it."""
+        monitor = self._monitor
+        if monitor.roles:
+            return monitor.roles.report(self._clock())._asdict()
+        switches = sum(each.channel is not None for each in list(monitor.network.switches.values()))
+        return Report(monitor.run.hex(), None, switches)._asdict()
 
     def switch_names(self) -> dict[str, str]:
         with self._lock:
@@ -321,6 +330,11 @@ class Snapshots:
                 "energy": energy_rows.summary(monitor),
                 "advice": monitor.advice.text,
                 "history_problem": monitor.history_problem,
+                **_controllers(monitor, now),
+                "refused_switches": [
+                    {"address": address, "version": version, "age_seconds": round(now - at, 3)}
+                    for (address, version), at in sorted(monitor.connections.refused.items())
+                ],
                 "epoch_duration": copy.deepcopy(monitor.epoch_duration),
                 "reply_latency": copy.deepcopy(monitor.load.latency),
             }
@@ -339,6 +353,21 @@ class Snapshots:
         link = flows.hops.link.take(flows.hops_of(flows.active_rows()))
         entering = self._monitor.estimator.link_traffic(self._flow_rates()[0])
         return np.array([entering, np.bincount(link, minlength=len(entering))])
+
+
+def _controllers(monitor: Monitor, now: float) -> Row:
+    """Return our role, and what is known of the other controllers of our switches."""
+    others, roles = monitor.rivals.names if monitor.rivals else [], monitor.roles
+    if roles is None:
+        return {"role": None, "peer": None, "standby_ready": None, "other_forwarders": others}
+    report = roles.peer.report(now)
+    peer = {
+        "address": roles.peer.address,
+        "role": report.role if report else None,
+        "problem": roles.problem(now),
+    }
+    ready = roles.has_standby(now) if roles.active else None
+    return {"role": roles.role, "peer": peer, "standby_ready": ready, "other_forwarders": others}
 
 
 def _path_delay(links: dict[int, Link], indexes: list[int], switches: int) -> float:

@@ -18,15 +18,16 @@ from dataclasses import dataclass, field
 from ryu_flowsampler.base.errors import InputError
 from ryu_flowsampler.base.faults import LOG
 from ryu_flowsampler.model.switches import Channel, Switch
+from ryu_flowsampler.monitor.cleaning import Cleaning
 from ryu_flowsampler.monitor.monitor import Monitor
-from ryu_flowsampler.openflow import nicira, wire
+from ryu_flowsampler.openflow import wire
 from ryu_flowsampler.runtime import framework
 from ryu_flowsampler.runtime.connection import Connection
 from ryu_flowsampler.runtime.readers import ReadersLock
 from ryu_flowsampler.sources.announced import Announcement
 
 TICK_SECONDS = 0.05
-HANDSHAKE_SECONDS, CLEAN_SECONDS = 30.0, 3.0
+HANDSHAKE_SECONDS = 30.0
 # Waking costs as much as handling many messages, so a large network's are left to gather.
 NAP_SECONDS_A_SWITCH, LONGEST_NAP = 1e-5, 0.01
 _READ, _WRITE = 0x001, 0x004
@@ -120,7 +121,8 @@ class Loop:
         """Safe to call from a signal handler."""
         self._running = False
 
-    def run(self) -> None:
+    def run(self) -> Cleaning:
+        """Serve until a stop, and return what then became of our rules."""
         ready: deque[tuple[int, int]] = deque()
         self.readers.loop_thread = threading.get_ident()
         while self._running:
@@ -138,14 +140,15 @@ class Loop:
                 nap = min(NAP_SECONDS_A_SWITCH * len(self._by_fileno), LONGEST_NAP)
                 time.sleep(0 if ready else nap)
         with self.lock:
-            if self.monitor.settings.on_stop == "clean":
-                self._clean_switches(wire.delete_rules(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK))
-            elif self.monitor.settings.counting_rules == "on":
-                self._clean_switches(nicira.DELETE_ALL)
+            cleaning = Cleaning(self.monitor, time.monotonic())
+            while cleaning.tick(time.monotonic()):
+                self.flush()
+                self._serve_some(deque(self._epoll.poll(TICK_SECONDS)), cleaning.deadline)
             for peer in self._by_fileno.values():
                 peer.connection.close()
             self._by_fileno.clear()
             self._by_channel.clear()
+        return cleaning
 
     def _wait(self, due: float) -> list[tuple[int, int]]:
         """Return the sockets that are ready, and note since when they can have been."""
@@ -156,23 +159,6 @@ class Loop:
             self._quiet_at, ready = time.monotonic(), self._epoll.poll(0, most)
         self._polled_at = time.monotonic()
         return ready
-
-    def _clean_switches(self, deletion: bytes) -> None:
-        """Delete rules of ours, and wait a moment for the switches to say that they have."""
-        switches = [each for each in self.monitor.network.switches.values() if each.channel]
-        self.monitor.sources.clear()
-        for switch in switches:
-            switch.installs.reset()
-            switch.installs.issue(deletion, wire.ALL_TABLES)
-        deadline = time.monotonic() + CLEAN_SECONDS
-        while switches and time.monotonic() < deadline:
-            switches = [
-                each for each in switches if not each.installs.has_done(each.installs.issued)
-            ]
-            self.flush()
-            self._serve_some(deque(self._epoll.poll(0.05)), deadline)
-        for switch in switches:
-            LOG.warning("switch %s did not confirm that our rules are gone", switch.label)
 
     def flush(self) -> None:
         """Write out what the monitor has to say. The caller holds the lock."""

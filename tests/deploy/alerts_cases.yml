@@ -16,6 +16,32 @@ tests:
           - exp_labels: {severity: critical, job: flowsampler, instance: a}
             exp_annotations: {summary: Prometheus cannot scrape the controller at a.}
 
+  - name: a standby that stays away, but not one that restarts, nor a controller that stands down
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_standby_ready{instance="a"}', values: 1 0 0 0}
+      - {series: 'flowsampler_standby_ready{instance="restarted"}', values: 1 0 1 0}
+      - {series: 'flowsampler_standby_ready{instance="stood-down"}', values: 0 0 stale}
+      - {series: 'flowsampler_active{instance="stood-down"}', values: 1 1 0 0}
+    alert_rule_test:
+      - alertname: FlowsamplerStandbyMissing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: No standby is ready to take over from a.}
+
+  - name: a second forwarder, but not one that was there for a moment
+    interval: 1m
+    input_series:
+      - {series: 'flowsampler_other_forwarders{instance="a"}', values: 0 1 1 1}
+      - {series: 'flowsampler_other_forwarders{instance="b"}', values: 0 0 1 0}
+    alert_rule_test:
+      - alertname: FlowsamplerSecondForwarder
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: Another controller forwards on the switches of a.}
+
   - name: a switch that is disconnected or mute, but not one that has just reconnected
     interval: 1m
     input_series:

@@ -77,6 +77,9 @@ class LargeApi:
             "events": [],
         }
         self.status = {
+            **dict.fromkeys(["role", "peer", "standby_ready"]),
+            "other_forwarders": [],
+            "refused_switches": [],
             **{name: {"busiest": load, "total": 1000 * load} for name, load in loads.items()},
             **{name: len(self.rows[name]) for name in ("switches", "links", "flows")},
             **dict.fromkeys(["overruns", "unreadable_flows"], 0),

@@ -7,6 +7,7 @@ import * as format from "./format.js";
 const LABELS = {
   live: "Live",
   waiting: "No switches yet",
+  standby: "Standby",
   stale: "Stale figures",
   stalled: "Epochs stopped",
   lost: "Controller lost",
@@ -27,8 +28,36 @@ function stateOf(snapshot, error) {
   if (error) return error instanceof Locked ? "locked" : "lost";
   const { status, running, network } = snapshot;
   if (!running) return "stalled";
+  if (status.role === "standby") return "standby";
   if (network.switches.length === 0) return "waiting";
   return status.switches === 0 || status.max_age_seconds > staleAfter(status) ? "stale" : "live";
+}
+
+function* controllerNotices(status) {
+  const { role, peer, other_forwarders: others, refused_switches: refused } = status;
+  if (role === "standby") {
+    const other =
+      peer.role === "active"
+        ? `The live figures are at ${peer.address}.`
+        : `Its peer ${peer.address} is not known to be active: ${peer.problem ?? "it stands by too"}.`;
+    yield ["This controller is the standby.", `It reads and forwards nothing. ${other}`];
+  }
+  if (status.standby_ready === false)
+    yield ["No standby is ready.", `The peer is ${peer.address}: ${peer.problem ?? "it is active"}.`];
+  if (others.length) {
+    yield [
+      "Another controller forwards on these switches.",
+      `Packets may be delivered twice. Stop ${others.join(", ")}, or set peer on both.`,
+    ];
+  }
+  if (refused.length) {
+    const some = refused.slice(0, 5).map((each) => `${each.address} (OpenFlow ${each.version})`);
+    const more = refused.length > some.length ? " and more" : "";
+    yield [
+      "Switches were refused: they do not offer OpenFlow 1.3.",
+      `They call from ${some.join(", ")}${more}. In Open vSwitch, set protocols=OpenFlow13.`,
+    ];
+  }
 }
 
 function* notices(state, snapshot, error) {
@@ -42,6 +71,7 @@ function* notices(state, snapshot, error) {
   const { status, network } = snapshot;
   if (state === "stalled")
     yield ["Epochs have stopped.", "The controller answers but reads no flows. See its log."];
+  yield* controllerNotices(status);
   if (state === "waiting") {
     yield [
       "No switches yet.",
@@ -69,7 +99,7 @@ function* notices(state, snapshot, error) {
     yield ["A battery will soon be flat.", `By the model, ${energy.first_flat_name} has ${left} left.`];
   }
   if (status.advice) yield ["Another policy would spare the batteries:", `${status.advice}.`];
-  if (energy.in_band_unknown.length)
+  if (energy.in_band_unknown.length && state !== "standby")
     yield ["in_band names no known switch.", `Check ${energy.in_band_unknown.join(", ")}.`];
   if (status.unreadable_flows) {
     const title = `${format.plural(status.unreadable_flows, "flow")} cannot be read.`;
