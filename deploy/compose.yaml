@@ -18,6 +18,8 @@ services:
       context: ..
       dockerfile: deploy/Dockerfile
     command: [run, --config-file, /etc/flowsampler/flowsampler.conf]
+    # A stop may wait 20 s for busy switches to remove our rules.
+    stop_grace_period: 40s
     read_only: true
     tmpfs: [/tmp]
     ulimits:

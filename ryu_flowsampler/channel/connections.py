@@ -36,6 +36,9 @@ class Gate(Protocol):
 
     def closed(self, channel: Channel) -> None: ...
 
+    def sure_until(self, now: float) -> float:
+        """Return the latest time at which the switches were surely ours."""
+
 
 class Connections:
     """Joins each connection to its switch, learns that switch's ports, and ends dead ones."""
@@ -86,6 +89,8 @@ class Connections:
         if switch is None:
             return
         alive_at = now if switch.responsive and not channel.closed else channel.heard_at
+        if self.gate:
+            alive_at = min(alive_at, self.gate.sure_until(now))
         self._detach(switch, now)
         LOG.warning("switch %s disconnected", switch.label)
         for listener in self._network.listeners:

@@ -54,13 +54,13 @@ class Peer:
         self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         self._report: Report | None = None
         self._heard_at, self._why = now, "it does not answer"
-        self._logged: str | None = None
+        self._started_at, self._logged = now, False
 
     def heard(self, report: Report, asked_at: float) -> None:
         self._report, self._heard_at, self._why = report, asked_at, "it does not answer"
 
     def failed(self, why: str) -> None:
-        self._why = why
+        self._report, self._why = None, why
 
     def report(self, now: float) -> Report | None:
         return self._report if now - self._heard_at <= FRESH_SECONDS else None
@@ -77,9 +77,8 @@ class Peer:
         return None
 
     def log_change(self, problem: str | None, now: float) -> None:
-        starting = self._report is None and now - self._heard_at <= FRESH_SECONDS
-        if bool(problem) != bool(self._logged) and not starting:
-            self._logged = problem
+        if bool(problem) != self._logged and now - self._started_at > FRESH_SECONDS:
+            self._logged = bool(problem)
             if problem:
                 LOG.warning("the peer %s is not ready: %s", self.address, problem)
             else:

@@ -91,6 +91,9 @@ class Roles:
         """Whether the peer may have taken over without our knowing."""
         return self.active and now - self.signed_at > LEASE
 
+    def sure_until(self, now: float) -> float:
+        return self.signed_at if self.in_doubt(now) else now
+
     def has_standby(self, now: float) -> bool:
         report = self.peer.report(now)
         return report is not None and report.role == "standby" and not self.problem(now)

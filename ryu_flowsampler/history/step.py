@@ -10,7 +10,8 @@ from ryu_flowsampler.base.names import Names
 
 STEP = 10
 EVENT_KINDS = (
-    "controller_started", "controller_stopped", "switch_connected", "switch_disconnected",
+    "controller_started", "controller_stopped", "controller_active", "controller_standby",
+    "switch_connected", "switch_disconnected",
     "link_found", "link_lost", "host_found", "host_moved", "host_left", "reroute", "fault",
 )  # fmt: skip
 

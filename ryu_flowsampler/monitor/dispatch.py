@@ -31,6 +31,7 @@ _LINK_LOCAL = bytes.fromhex("0180c20000")
 _HANDSHAKE = (wire.HELLO, wire.ERROR, wire.FEATURES_REPLY)
 _MISS_COOKIE = wire.MISS_COOKIE.to_bytes(8, "big")
 _PROBE_COOKIE = wire.PROBE_COOKIE.to_bytes(8, "big")
+_FLOWS_REPLY = wire.STATS_FLOW.to_bytes(2, "big")
 _PORTS_REPLY = wire.STATS_PORT_DESC.to_bytes(2, "big")
 
 
@@ -132,7 +133,8 @@ class Dispatcher:
         elif kind == wire.BARRIER_REPLY:
             switch.installs.barrier_answered()
         elif tag == wire.TAG_REQUEST and kind in (wire.MULTIPART_REPLY, wire.ERROR):
-            reply = None if kind == wire.ERROR else message
+            unsafe = message[8:10] == _FLOWS_REPLY and self._in_doubt(now)
+            reply = None if kind == wire.ERROR or unsafe else message
             if not self._requests.receive(switch, xid, reply, now):
                 self._faults.add("stray_reply", now)
         elif kind == wire.ERROR and tag == wire.TAG_READ:

@@ -47,7 +47,8 @@ def watch_peer(
             try:
                 report = fetch_report(address, token)
             except ValueError as error:
-                roles.peer.failed(printable(str(error)))
+                with lock:
+                    roles.peer.failed(printable(str(error)))
             else:
                 with lock:
                     roles.hear(report, asked_at, time.monotonic())

@@ -126,6 +126,28 @@ def test_one_that_comes_back_counts_nothing_that_the_other_has(death, seconds, s
     assert_counted_once(world, 10 * world.take_overs())
 
 
+@pytest.mark.parametrize("roles", WITH_ROLES)
+@pytest.mark.parametrize("dropped", [False, True])
+@pytest.mark.parametrize(
+    "settings", [{}, {"policy": "poll-all"}, {"policy": "lifetime"}, {"max_age": 30}], ids=str
+)
+def test_a_long_hang_is_not_counted_afterwards(settings, dropped, roles):
+    world = busy_pair(roles=roles, **settings)
+    world.split()
+    world.a.hung = True
+    world.run(60)
+    world.a.hung = False
+    # A switch closes a connection on which its echoes go unanswered, and calls again.
+    for dpid in world.switches if dropped else ():
+        world.a.disconnect(dpid)
+    world.run(8)
+    for dpid in world.switches:
+        world.a.connect(dpid)
+    world.run(5)
+    assert world.active is world.b
+    assert_counted_once(world, 10 + settings.get("max_age", 0))
+
+
 @pytest.mark.parametrize("deaf", ["a", "b", "ab"])
 def test_a_split_changes_nothing_and_wakes_only_a_switch_on_mains(deaf):
     world = busy_pair(devices={3: Device(battery=math.inf)})

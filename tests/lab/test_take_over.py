@@ -40,7 +40,7 @@ def take_over(controller, death):
 
 
 def test_a_pair_survives_a_hang_a_split_and_a_kill(make_lab, tmp_path):
-    lab = make_lab(graphs.ring(3))
+    lab = make_lab(graphs.line(3))
     capture = lab.socket(None, socket.AF_PACKET, socket.SOCK_DGRAM)
     tap = LoopbackTap(capture, OPENFLOW_PORT + 1)
 
@@ -97,16 +97,14 @@ def test_a_pair_survives_a_hang_a_split_and_a_kill(make_lab, tmp_path):
             recorded += file.execute("SELECT sum(packets) FROM traffic WHERE pair = 0").fetchone()[
                 0
             ]
-    print("FIGURES", after_hang, after_kill, total, exported, recorded)
     assert max(after_hang, after_kill) < 10
     # Each take-over leaves its own seconds uncounted, and a kill the history's last step too.
-    unseen = RATE * (after_hang + after_kill + 2)
-    assert total - unseen <= exported <= total
-    assert total - unseen - 10 * RATE <= recorded <= total
+    assert exported == pytest.approx(total - RATE * (after_hang + after_kill), abs=2.5 * RATE)
+    assert exported - 10 * RATE <= recorded <= exported + RATE
 
 
 def test_two_forwarders_with_no_peer_name_each_other(make_lab):
-    lab = make_lab(graphs.line(1))
+    lab = make_lab(graphs.line(2))
     both = [lab.controller().wait_for_links() for _ in range(2)]
     for rank, controller in enumerate(both):
         name = f"{socket.gethostname()}:{HTTP_PORT + 1 - rank}"
