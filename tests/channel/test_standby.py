@@ -32,7 +32,7 @@ def copies_of_one_packet(world, src=2, dst=4):
     pair = world.hosts[src].ip, world.hosts[dst].ip
     before = world.packets[pair]
     world.hosts[src].send_to(world.hosts[dst])
-    world.run(0.5)
+    world.run(1)
     return world.packets[pair] - before
 
 
@@ -114,6 +114,7 @@ def test_the_standby_takes_over_and_adopts_the_rules(death, roles):
 @pytest.mark.parametrize("seconds", [4, 5, 5.5, 6, 8, 40])
 def test_one_that_comes_back_counts_nothing_that_the_other_has(death, seconds, split, roles):
     world = busy_pair(roles=roles)
+    world.control_delay = 0.2
     world.split(split)
     world.run(10)
     DEATHS[death](world.a)
@@ -133,8 +134,11 @@ def test_one_that_comes_back_counts_nothing_that_the_other_has(death, seconds, s
 )
 def test_a_long_hang_is_not_counted_afterwards(settings, dropped, roles):
     world = busy_pair(roles=roles, **settings)
+    # Ticks then pass between a stale reading and the news of the take-over.
+    world.control_delay = 0.3
+    world.run(2 * settings.get("max_age", 0))
     world.split()
-    world.a.hung = True
+    world.a.hung, before = True, sum(world.packets.values())
     world.run(60)
     world.a.hung = False
     # A switch closes a connection on which its echoes go unanswered, and calls again.
@@ -146,6 +150,7 @@ def test_a_long_hang_is_not_counted_afterwards(settings, dropped, roles):
     world.run(5)
     assert world.active is world.b
     assert_counted_once(world, 10 + settings.get("max_age", 0))
+    assert max(world.a.exported(), world.a.recorded()) <= before
 
 
 @pytest.mark.parametrize("deaf", ["a", "b", "ab"])
