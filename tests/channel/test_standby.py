@@ -15,6 +15,7 @@ from ryu_flowsampler.policies.registry import make_policy
 from tests.support.chaos import Chaos, random_event, random_streams
 from tests.support.model_network import grid, line, ring
 from tests.support.pairs import Pair
+from tests.support.world import TICK
 
 RATE = 100
 WITH_ROLES = ["notifies", "keeps"]
@@ -371,7 +372,9 @@ def test_random_upsets_count_nothing_twice(seed):
         world.run(rng.uniform(0.5, 15))
         undo()
         world.run(rng.uniform(8, 12))
-    rate, seconds = sum(each.rate for each in streams.values()), world.now - began
+    rate = sum(each.rate for each in streams.values())
+    # The world's clock gains a microsecond with each tick, in which nothing is sent.
+    seconds = (world.now - began) * TICK / (TICK + 1e-6)
     received, exported, recorded = world.final_counts()
     assert received == pytest.approx(rate * seconds, abs=len(streams))
     assert world.take_overs() <= upsets < 60
