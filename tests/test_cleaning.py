@@ -38,6 +38,19 @@ def test_a_switch_that_is_busy_for_a_while_is_waited_for():
     assert (outcome, with_rules(world)) == ("our rules are removed", [])
 
 
+def test_a_rule_that_comes_back_is_removed_again_if_rules_can_be_learned():
+    world = busy(counting_rules="on")
+    switch = world.switches[2]
+    returning = switch.flow_rules()
+
+    def learn_again(seconds):
+        if seconds > 1 and returning:
+            switch.tables.add(returning.pop())
+
+    outcome = stop(world, world.monitor, learn_again)
+    assert (outcome, returning, with_rules(world)) == ("our rules are removed", [], [])
+
+
 FAULTS = {
     "stalls": lambda world: setattr(world.switches[2], "stalled", True),
     "refuses": lambda world: setattr(world.switches[2], "slave", True),

@@ -12,6 +12,9 @@ from ryu_flowsampler.openflow import messages, nicira, wire
 # A switch drops what it has yet to read when the connection closes, so a busy one is waited for.
 CLEAN_SECONDS = 20.0
 AGAIN_SECONDS = 0.5
+# Open vSwitch learns a counting rule again when it credits packets to a flow in its cache, even
+# after the rule that learns has gone. So its table must be seen to stay clear for this long.
+SETTLE_SECONDS = 2.0
 MOST_NAMED = 10
 
 
@@ -32,6 +35,8 @@ class Cleaning:
         # The switches that may still have the rules, and when each is next to be asked.
         self._due = dict.fromkeys(monitor.network.switches.values() if self._what else (), now)
         self._known = len(self._due)
+        self._settle = SETTLE_SECONDS * (settings.counting_rules == "on")
+        self._clear_since: dict[Switch, float] = {}
         monitor.sources.clear()
         for switch in self._due:
             switch.installs.reset()
@@ -41,7 +46,7 @@ class Cleaning:
         for switch, due in self._due.items():
             if due <= now and switch.channel is not None:
                 self._due[switch] = math.inf
-                self._delete(switch, now)
+                self._look(switch, now)
         return now < self.deadline and any(each.channel is not None for each in self._due)
 
     @property
@@ -61,12 +66,13 @@ class Cleaning:
             f"not confirm that they are gone: {', '.join(labels[:MOST_NAMED])}{more}"
         )
 
-    def _delete(self, switch: Switch, now: float) -> None:
+    def _look(self, switch: Switch, now: float) -> None:
         cookie, mask = (int.from_bytes(self._deletion[at : at + 8], "big") for at in (8, 16))
         # A switch that may not be read is asked for its ports, which it answers after the barrier.
         readable = self._monitor.sampler.may_read(switch)
         query = wire.flow_stats_query(cookie, mask) if readable else wire.PORTS_QUERY
-        switch.send(self._deletion + wire.BARRIER)
+        if not (readable and switch in self._clear_since):
+            switch.send(self._deletion + wire.BARRIER)
         answered = partial(self._answered, switch, (cookie, mask) if readable else None)
         self._monitor.requests.send(switch, query, answered, now)
 
@@ -74,7 +80,9 @@ class Cleaning:
         self, switch: Switch, wanted: tuple[int, int] | None, body: bytes | None, now: float
     ) -> None:
         self._due[switch] = now + AGAIN_SECONDS
-        if body is not None and not (
+        if body is None or (
             wanted and any(not (e.cookie ^ wanted[0]) & wanted[1] for e in messages.entries(body))
         ):
+            self._clear_since.pop(switch, None)
+        elif now - self._clear_since.setdefault(switch, now) >= self._settle:
             del self._due[switch]
