@@ -33,17 +33,25 @@ class ActionKind(IntEnum):
     POP_VLAN = 0
     PUSH_VLAN = 1
     SET_FIELD = 2
+    # Open vSwitch's `ct`, without and with `nat`, and its `resubmit`.
+    TRACK = 3
+    TRANSLATE = 4
+    RESUBMIT = 5
     # Any other action may change a packet or send it on, as MPLS, PBB and vendors' actions do.
-    UNKNOWN = 3
-    GROUP = 4
-    OUTPUT = 5
+    UNKNOWN = 6
+    GROUP = 7
+    OUTPUT = 8
+
+
+TRACKING = ActionKind.TRACK, ActionKind.TRANSLATE
+VENDORS = (*TRACKING, ActionKind.RESUBMIT, ActionKind.UNKNOWN)
 
 
 class Action(NamedTuple):
     """One action of a rule or a packet-out."""
 
     kind: ActionKind
-    # The port or the group, and how much of a packet goes to the controller.
+    # The port, the group or the table, and how much of a packet goes to the controller.
     target: int = 0
     length: int = 0
     field: bytes = b""
@@ -59,8 +67,8 @@ class Instructions(NamedTuple):
     metadata: tuple[int, int] = (0, 0)
     goto: int | None = None
 
-    def targets(self, kind: ActionKind) -> list[int]:
-        return [each.target for each in self.applied + self.written if each.kind is kind]
+    def targets(self, *kinds: ActionKind) -> list[int]:
+        return [each.target for each in self.applied + self.written if each.kind in kinds]
 
 
 class FlowMod(NamedTuple):
@@ -146,6 +154,11 @@ def _action(kind: int, body: bytes) -> Action:
         return Action(ActionKind.OUTPUT, *unpack(_OUTPUT, body))
     if body == nicira.AS_TABLE_MISS:
         return Action(ActionKind.OUTPUT, wire.PORT_CONTROLLER, 0xFFFF)
+    if tracking := nicira.tracking(body):
+        table, translates = tracking
+        return Action(ActionKind.TRANSLATE if translates else ActionKind.TRACK, table)
+    if (again := nicira.resubmitting(body)) is not None:
+        return Action(ActionKind.RESUBMIT, again)
     if kind == _GROUP:
         return Action(ActionKind.GROUP, *unpack(_WORD, body))
     if kind == _SET_FIELD:

@@ -22,16 +22,17 @@ _WIDTHS = {
 }  # fmt: skip
 IN_PHY_PORT, METADATA, VLAN_VID, VLAN_PCP, TUNNEL_ID = (match.IN_PORT | n for n in (1, 2, 6, 7, 38))
 VLAN_PRESENT = 0x1000
-# These two are not real fields. One holds a digest of whatever a match has beyond OpenFlow 1.3's
-# fields, and the other a digest of a pair's names.
-FOREIGN, PAIR = -1, -2
+# These are not real fields. They hold a digest of a match's unknown fields, a digest of a pair's
+# names, and the table to which connection tracking has returned a counted packet.
+FOREIGN, PAIR, RETURNED_TO = -1, -2, -3
 
 
 def _layout() -> dict[int, tuple[int, int]]:
     places, offset = {}, 0
     named = [(match.IN_PORT | number, width) for number, width in _WIDTHS.items()]
     named.insert(list(_WIDTHS).index(2), (PAIR, 64))
-    for name, width in (*named, (FOREIGN, 64)):
+    named.insert(1, (nicira.CT_STATE, 8))
+    for name, width in (*named, (RETURNED_TO, 8), (FOREIGN, 64)):
         places[name] = offset, (1 << width) - 1
         offset += width
     return places
@@ -45,9 +46,13 @@ def bits(*names: int) -> int:
 
 
 # A switch knows these fields of a packet, but does not send them on with it.
-LOCAL = bits(match.IN_PORT, IN_PHY_PORT, METADATA, TUNNEL_ID, FOREIGN)
+LOCAL = bits(match.IN_PORT, IN_PHY_PORT, METADATA, TUNNEL_ID, nicira.CT_STATE, RETURNED_TO, FOREIGN)
 VLAN = bits(VLAN_VID, VLAN_PCP)
 MACS = bits(match.ETH_SRC, match.ETH_DST)
+# Address translation may change these.
+TRANSLATED = bits(match.IPV4_SRC, match.IPV4_DST, match.IPV6_SRC, match.IPV6_DST) | sum(
+    bits(*ports) for ports in match.PORT_FIELDS.values()
+)
 
 
 class Header(NamedTuple):
@@ -87,10 +92,14 @@ def parse(fields: bytes) -> Header:
     value = mask = 0
     foreign = []
     for name, (given, given_mask) in match.decode(fields).items():
-        if name == nicira.REGISTER and given.startswith(nicira.MARK):
-            # A counting rule has its input port there, and the rule for their misses only the mark.
+        if name == nicira.REGISTER and given.startswith(nicira.ARRIVED):
+            # A counting rule has its input port there, and the rule for misses only a prefix.
             if given_mask is not None:
                 continue
+            name, given = match.IN_PORT, given[2:]
+        elif name == nicira.REGISTER and given.startswith(nicira.RETURNED) and not given_mask:
+            returned = Header().setting(RETURNED_TO, int.from_bytes(given[1:2], "big"))
+            value, mask = value | returned.value, mask | returned.mask
             name, given = match.IN_PORT, given[2:]
         place = _PLACES.get(name)
         if place is None:

@@ -2,6 +2,9 @@
 
 Where a rule takes only some of the packets, or sends copies, the trace branches. It stops where
 the rules do not say what happens next.
+
+No rule says which state or addresses connection tracking gives a packet, but the next counting
+rule that the packet meets does. So the trace hands such packets over to that rule's own trace.
 """
 
 from __future__ import annotations
@@ -12,13 +15,13 @@ from typing import NamedTuple
 
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import headers, match, nicira, wire
-from ryu_flowsampler.openflow.flow_mods import Action, ActionKind
+from ryu_flowsampler.openflow.flow_mods import TRACKING, VENDORS, Action, ActionKind
 from ryu_flowsampler.openflow.headers import LOCAL, VLAN, VLAN_PRESENT, VLAN_VID, Header
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.tables import Rule, Tables
 
 MAX_LOOKUPS, MAX_DEPTH = 4000, 128
-_FOREIGN = headers.bits(headers.FOREIGN)
+_FOREIGN, _CT_STATE = headers.bits(headers.FOREIGN), headers.bits(nicira.CT_STATE)
 
 
 class Fate(Enum):
@@ -29,6 +32,8 @@ class Fate(Enum):
     # No rule delivers them.
     DROPPED = "dropped"
     CONTROLLER = "controller"
+    # A counting rule beyond connection tracking has them.
+    HANDED_OVER = "handed over"
     # They go on in a way that cannot be followed. These are also the reasons that the API gives.
     GROUP = "group"
     FLOOD = "flood"
@@ -54,7 +59,7 @@ class Branch(NamedTuple):
 
     @property
     def goes_on(self) -> bool:
-        return self.fate not in (Fate.DROPPED, Fate.CONTROLLER)
+        return self.fate not in (Fate.DROPPED, Fate.CONTROLLER, Fate.HANDED_OVER)
 
 
 class _At(NamedTuple):
@@ -67,6 +72,8 @@ class _At(NamedTuple):
     action_set: tuple[Action, ...] = ()
     # The further conditions of earlier rules that took some of the packets away.
     excluded: frozenset[Header] = frozenset()
+    # Connection tracking may have changed their addresses.
+    translated: bool = False
 
 
 class PipelineTrace:
@@ -77,7 +84,7 @@ class PipelineTrace:
         self.branches: list[Branch] = []
         # The trace holds for as long as no rule changes that overlaps one of these.
         self.looked_at: dict[tuple[Switch, Header], None] = {}
-        self._lookups = 0
+        self._lookups, self._hands_over = 0, True
 
     def from_rule(self, rule: Rule, header: Header) -> None:
         """Follow the packets that a rule takes."""
@@ -90,7 +97,13 @@ class PipelineTrace:
                 excluded.add(other.header.without(header.mask))
         in_port = header.exact(match.IN_PORT)
         if in_port is None or in_port > wire.PORT_MAX or in_port in switch.ports:
-            self._run(_At(switch, header, excluded=_lasting(excluded)), rule)
+            start = _At(switch, header, excluded=_lasting(excluded))
+            self._run(start, rule)
+            # One counter cannot be split. If it must count some of its packets, it counts them all.
+            fates = {each.fate for each in self.branches}
+            if Fate.HANDED_OVER in fates and any(each.goes_on for each in self.branches):
+                self.branches, self._hands_over = [], False
+                self._run(start, rule)
 
     def from_table(self, switch: Switch, header: Header) -> None:
         self._arrive(_At(switch, header))
@@ -101,7 +114,33 @@ class PipelineTrace:
     def _arrive(self, at: _At) -> None:
         """Packets meet the counting rules first, if the switch has them."""
         table = self._mirror[at.switch].counting_table
-        self._look_up(at, table or 0, table is not None)
+        if table is None:
+            self._look_up(at, 0)
+        elif at.translated and self._hands_over:
+            self._hand_over(at)
+        else:
+            self._look_up(at._replace(header=at.header.setting(nicira.CT_STATE, 0)), table, True)
+
+    def _hand_over(self, at: _At) -> None:
+        self.looked_at[at.switch, at.header] = None
+        self._end(at, Fate.HANDED_OVER)
+
+    def _track(self, at: _At, action: Action) -> _At:
+        """Follow the packets that `ct` returns to a table, and return those that carry on."""
+        if action.kind is ActionKind.TRANSLATE:
+            at = at._replace(header=at.header.without(headers.TRANSLATED), translated=True)
+        tables, tracked = self._mirror[at.switch], nicira.TRACKED
+        header = at.header.without(_CT_STATE).setting(nicira.CT_STATE, tracked, tracked)
+        back = at._replace(header=header)
+        if tables.counts_returns(action.target):
+            if self._hands_over:
+                self._hand_over(back)
+            else:
+                back = back._replace(header=header.setting(headers.RETURNED_TO, action.target))
+                self._look_up(back, tables.counting_table or 0, True)
+        elif action.target != nicira.NO_TABLE:
+            self._look_up(back, action.target)
+        return at._replace(header=at.header.setting(nicira.CT_STATE, 0))
 
     def _look_up(self, at: _At, table: int, counting: bool = False) -> None:
         self._lookups += 1
@@ -112,7 +151,9 @@ class PipelineTrace:
         taken: set[Header] = set()
         self.looked_at[at.switch, header] = None
         for rule in sorted(tables.overlapping(header, table), key=lambda each: -each.priority):
-            if rule.only_counts != counting:
+            if rule.only_counts != counting or rule.cookie == nicira.MARK_COOKIE:
+                continue
+            if rule.cookie == nicira.PAIR_COOKIE and _returned_to(rule) != _returned_to(at):
                 continue
             further = rule.header.without(header.mask)
             if not further.mask:
@@ -135,7 +176,9 @@ class PipelineTrace:
             action_set=(() if instructions.clears else at.action_set) + instructions.written,
         )
         if rule.cookie in (nicira.PAIR_COOKIE, nicira.MISS_COOKIE):
-            self._look_up(at, 0)
+            back = _returned_to(at)
+            header = at.header.setting(nicira.CT_STATE, 0) if back is None else at.header
+            self._look_up(at._replace(header=header), back or 0)
             return
         ended = len(self.branches)
         after = self._act(at, instructions.applied)
@@ -157,7 +200,9 @@ class PipelineTrace:
                 self._output(at, action.target)
             elif action.kind is ActionKind.GROUP:
                 self._end(at, Fate.GROUP)
-            elif action.kind is ActionKind.UNKNOWN:
+            elif action.kind in TRACKING and self._mirror[at.switch].counting_table is not None:
+                at = self._track(at, action)
+            elif action.kind in VENDORS:
                 self._end(at, Fate.REWRITE)
                 return None
             else:
@@ -176,7 +221,9 @@ class PipelineTrace:
             far = port.link.dst
             header = at.header.without(LOCAL).setting(match.IN_PORT, far.number)
             header = header.setting(headers.METADATA, 0)
-            self._arrive(_At(far.switch, header, port.link, at.steps, (), at.excluded))
+            self._arrive(
+                _At(far.switch, header, port.link, at.steps, (), at.excluded, at.translated)
+            )
         elif port is not None:
             self.branches.append(Branch(at.steps, Fate.EXIT, at.header, port))
         elif number == wire.PORT_CONTROLLER:
@@ -190,6 +237,10 @@ class PipelineTrace:
 
     def _end(self, at: _At, fate: Fate) -> None:
         self.branches.append(Branch(at.steps, fate, at.header))
+
+
+def _returned_to(packets: Rule | _At) -> int | None:
+    return packets.header.exact(headers.RETURNED_TO)
 
 
 def _lasting(conditions: set[Header]) -> frozenset[Header]:

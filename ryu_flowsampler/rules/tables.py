@@ -9,10 +9,11 @@ from ryu_flowsampler.model.flows import Counts, Ends, Flow
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import nicira, wire
 from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
-from ryu_flowsampler.openflow.headers import Header
+from ryu_flowsampler.openflow.headers import Header, bits
 from ryu_flowsampler.rules.classifier import Classifier
 
 NOTHING: Counts = (0, 0)
+_CT_STATE = bits(nicira.CT_STATE)
 
 # What makes a rule the same rule: its table, priority and match.
 Key = tuple[int, int, Header]
@@ -120,6 +121,8 @@ class Tables:
         self.complete = False
         # An app in this process gives it rules. Otherwise they all come unseen.
         self.has_app = False
+        # It has counting rules, but may learn no more of them just now.
+        self.sheds = False
         self.removed_at = self.dumped_at = -math.inf
         self.by_key: dict[Key, Rule] = {}
         self.by_cookie: Groups[int, Rule] = Groups()
@@ -131,6 +134,15 @@ class Tables:
     def counting_table(self) -> int | None:
         """The table of our counting rules, if the switch has them."""
         return next((rule.table for rule in self.by_cookie[nicira.MISS_COOKIE]), None)
+
+    @property
+    def counts_every_pair(self) -> bool:
+        return self.counting_table is not None and not self.sheds
+
+    def counts_returns(self, table: int) -> bool:
+        """Whether packets that connection tracking returns to this table are counted again."""
+        entries = self.by_cookie[nicira.ENTRY_COOKIE]
+        return any(each.table == table and each.header.value & _CT_STATE for each in entries)
 
     def add(self, rule: Rule) -> None:
         self.by_key[rule.key] = rule

@@ -36,7 +36,7 @@ def test_the_copies_of_a_short_flooded_pair_are_not_counted_when_its_rules_expir
     controller = lab.controller(settings=COUNTING).wait_for_links()
     by_every_port(lab, *rule_writers(lab))
     received = stop_all_pairs(start_all_pairs(lab))
-    wait_for(lambda: all(len(our_rules(lab, each)) == 4 for each in lab.graph), "expiry")
+    wait_for(lambda: all(len(our_rules(lab, each)) == 6 for each in lab.graph), "expiry")
     time.sleep(2 * COUNTING["dump_interval"])
     assert_final_totals(controller, received)
     # The pairs' first packets are seen to be missed before any pair is in the matrix.

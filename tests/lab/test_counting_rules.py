@@ -98,7 +98,7 @@ def test_unattributed_traffic_is_counted_once(make_lab, rules):
 
 def test_they_keep_to_the_cap_and_the_budgets_and_expire_if_we_die(make_lab, tmp_path):
     devices = tmp_path / "devices.csv"
-    devices.write_text("dpid,budget\n2,0\n3,28\n")
+    devices.write_text("dpid,budget\n2,0\n3,36\n")
     lab = make_lab(graphs.line(4))
     settings = {**COUNTING, "dump_interval": 0.5, "max_counting_rules": 3, "devices": devices}
     controller = lab.controller(settings=settings).wait_for_links()
@@ -106,7 +106,7 @@ def test_they_keep_to_the_cap_and_the_budgets_and_expire_if_we_die(make_lab, tmp
     wait_for(lambda: "limit=1," in "".join(our_rules(lab, 3)), "the budget to set a limit")
     traffic = lab.traffic([Stream(a, b, 50) for a in lab.hosts for b in lab.hosts if a != b])
     wait_for_arrivals(traffic, 50)
-    assert [len(our_rules(lab, switch)) for switch in lab.graph] == [4 + 3, 0, 4 + 1, 4 + 3]
+    assert [len(our_rules(lab, switch)) for switch in lab.graph] == [6 + 3, 0, 6 + 1, 6 + 3]
     wait_for(
         lambda: "max_counting_rules" in controller.get("/api/v1/status")["caps_reached"], "the cap"
     )
@@ -127,8 +127,8 @@ def test_the_switch_survives_a_learned_rule_that_expires_with_its_entry_rule(mak
     with socket.socket(socket.AF_UNIX) as switch:
         switch.connect(f"/proc/{lab.vswitchd_pid}/root{PRIVATE}/s1.mgmt")
         hello, packet = wire.message(wire.HELLO, 0), wire.packet_out((wire.PORT_TABLE,), request)
-        switch.sendall(b"".join([hello, *mods, packet]))
-        wait_for(lambda: len(our_rules(lab, 1)) == 5, "a rule to be learned", interval=0.02)
+        switch.sendall(b"".join([hello, nicira.marking_group(250), *mods, packet]))
+        wait_for(lambda: len(our_rules(lab, 1)) == 7, "a rule to be learned", interval=0.02)
     wait_for(lambda: not our_rules(lab, 1), "expiry")
 
 
@@ -194,20 +194,23 @@ def test_random_pipelines_forward_the_same_with_and_without_them(make_lab, tmp_p
     assert len(our_rules(lab, 2)) > 50
     assert controller.stop() == 0
     assert our_rules(lab, 2) == []
+    assert lab.ofctl("dump-groups", "s2").count("group_id") == 1
     assert outcomes()[0] == counted
     assert len(counted) == 600
     assert len(set(counted)) > 30
 
 
-def test_they_make_way_for_a_rule_that_outranks_them_or_uses_their_register(make_lab):
-    lab = make_lab(graphs.line(2))
+def test_they_make_way_for_a_rule_that_outranks_them_or_would_see_their_mark(make_lab):
+    lab = make_lab(graphs.line(3))
     controller = lab.controller(settings={**COUNTING, "dump_interval": 0.5}).wait_for_links()
     wait_for_counting(lab)
     lab.ofctl("add-flow", "s1", "table=250,priority=65535,actions=flood")
-    lab.ofctl("add-flow", "s2", "table=3,reg15=7,actions=flood")
-    wait_for(lambda: "".join(our_rules(lab, 1)).count("resubmit(,249)") == 3, "another table")
-    wait_for(lambda: not our_rules(lab, 2), "s2's counting rules to go")
-    assert (
-        "register 15"
-        in controller.get("/api/v1/switches")["switches"][1]["quirks"]["no_counting_rules"]
-    )
+    lab.ofctl("add-flow", "s2", "table=3,actset_output=7,actions=flood")
+    lab.ofctl("add-flow", "s3", "table=3,actions=resubmit(,0),clear_actions")
+    wait_for(lambda: "".join(our_rules(lab, 1)).count("learn(table=249") == 3, "another table")
+    assert "resubmit(,249)" in lab.ofctl("dump-groups", "s1")
+    for switch, reason in ((2, "actset_output"), (3, "lead back")):
+        wait_for(lambda at=switch: not our_rules(lab, at), "the counting rules to go")
+        quirks = controller.get("/api/v1/switches")["switches"][switch - 1]["quirks"]
+        assert reason in quirks["no_counting_rules"]
+        assert "group_id" not in lab.ofctl("dump-groups", f"s{switch}")

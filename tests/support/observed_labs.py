@@ -14,7 +14,7 @@ def our_rules(lab, switch):
 
 def wait_for_counting(lab):
     wait_for(
-        lambda: all("".join(our_rules(lab, each)).count("learn(") == 3 for each in lab.graph),
+        lambda: all("".join(our_rules(lab, each)).count("learn(") >= 3 for each in lab.graph),
         "the counting rules",
     )
 

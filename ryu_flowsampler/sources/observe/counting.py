@@ -18,7 +18,7 @@ from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.rules import names as naming
-from ryu_flowsampler.rules.mirror import MirrorListener
+from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.names import Names
 from ryu_flowsampler.rules.tables import NOTHING, Observed, Rule
 from ryu_flowsampler.sources.observe.hops import Hops
@@ -30,6 +30,7 @@ from ryu_flowsampler.sources.observe.paths import (
     Path,
     path_of,
 )
+from ryu_flowsampler.sources.observe.rule_hosts import AGAIN_SECONDS
 from ryu_flowsampler.sources.observe.tracing import Tracer
 from ryu_flowsampler.sources.tracker import Tracker
 
@@ -37,6 +38,8 @@ from ryu_flowsampler.sources.tracker import Tracker
 DRAIN_SECONDS = 1.2
 # A switch's links are found within this long. Until then, each of its rules looks like a last rule.
 LINK_SECONDS = 1.0
+# The hosts that a switch's counting rules show are placed within this long of its first dump.
+HOST_SECONDS = AGAIN_SECONDS + 1
 # A flow that has ended waits this many epochs for the last reading of its last rule.
 CLOSING_EPOCHS = 5
 # A flow with a past has each of its rules read once more. Further flows wait while so many such
@@ -52,6 +55,7 @@ class Counting(MirrorListener):
         settings: Settings,
         tracker: Tracker,
         poller: Poller,
+        mirror: Mirror,
         tracer: Tracer,
         names: Names,
         faults: FaultCounters,
@@ -59,7 +63,7 @@ class Counting(MirrorListener):
         self._settings, self._tracker, self._flows = settings, tracker, tracker.flows
         self._reads, self._table_reads, self._faults = poller.reads, poller.table_reads, faults
         self._tracer, self._names, self._hops = tracer, names, Hops(tracker, settings.epoch)
-        self.last_rules = LastRules()
+        self._mirror, self.last_rules = mirror, LastRules()
         self.paths = self.last_rules.paths
         self._readings: dict[float, dict[Rule, Entry]] = defaultdict(dict)
         self._aligning: dict[Rule, None] = {}
@@ -183,8 +187,24 @@ class Counting(MirrorListener):
         if (renamed and not path.stale) or not self._flows.active[flow.row]:
             self._end(flow, now, by_last_rule=False)
             self._start(path, now)
+        elif self._is_counted_further_on(path) and not self._has_successor(path):
+            self._end(flow, now, by_last_rule=False)
         else:
             self._move(flow, path, now)
+
+    def _is_counted_further_on(self, path: Path) -> bool:
+        """Whether the destination's switch counts whatever arrives of packets that go unfollowed.
+
+        They may be dropped or translated on the way, so only that switch's count is of delivery.
+        """
+        home = path.bound_for
+        if home is None or home not in self._mirror or home.channel is None:
+            return False
+        return self._mirror[home].counts_every_pair and self._table_reads.can_dump(home)
+
+    def _has_successor(self, path: Path) -> bool:
+        others = self.last_rules.overlapping(path.header)
+        return any(path.bound_for in self.paths[each].route for each in others)
 
     def _start(self, path: Path, now: float) -> Observed:
         flow = self._hops.start(path, now)
@@ -259,7 +279,10 @@ class Counting(MirrorListener):
             young = any(now - switch.changed_at < LINK_SECONDS for switch in path.route)
             # A switch that has yet to be dumped may have counted the pair nearer its destination.
             at_home = path.certainty in (NEAR_THE_HOST, AT_THE_HOST) and not path.beyond
-            early = last_rule.only_counts and not at_home and dumped_at < last_rule.learned_at
+            placing = path.certainty == UNFOLLOWED and now < self._hosts_placed_at(last_rule)
+            unsure = placing or dumped_at < last_rule.learned_at
+            has_counting = self._mirror[last_rule.switch].counting_table is not None
+            early = has_counting and not at_home and unsure
             if young or early or any(rule.gone_at is not None for rule in path.rules):
                 self._waiting[last_rule] = None
             elif self._defers_to_duplicate(last_rule, path, now):
@@ -269,6 +292,9 @@ class Counting(MirrorListener):
                 self._waiting[last_rule] = None
             else:
                 self._start(path, now)
+
+    def _hosts_placed_at(self, rule: Rule) -> float:
+        return self._mirror[rule.switch].first_met_at + HOST_SECONDS
 
     def _may_have_traffic(self, path: Path) -> bool:
         last_rule = path.rules[-1]
@@ -293,6 +319,9 @@ class Counting(MirrorListener):
 
     def _defers_to_duplicate(self, last_rule: Rule, path: Path, now: float) -> bool:
         """Let only one of several duplicates be a flow. Return whether this one needs none."""
+        if self._is_counted_further_on(path):
+            last_rule.base, last_rule.inherited = last_rule.seen, NOTHING
+            return True
         may_repeat = last_rule.only_counts or not path.stale
         others = self.last_rules.duplicates(last_rule, path) if may_repeat else []
         if better := self.last_rules.outranking(last_rule, others):
@@ -363,7 +392,7 @@ class Counting(MirrorListener):
             ):
                 del self._removed[last_rule]
                 counted = any(other.flow for other in self.last_rules.duplicates(last_rule, path))
-                if has_uncounted(last_rule) and not counted:
+                if has_uncounted(last_rule) and not (counted or self._is_counted_further_on(path)):
                     self._end(self._hops.start(path.only(last_rule), now), now, by_last_rule=True)
 
     def _end(self, flow: Observed, now: float, *, by_last_rule: bool) -> None:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 from ryu_flowsampler.base.faults import LOG, FaultCounters
 from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import headers, match, nicira, wire
-from ryu_flowsampler.polling.sampler import Sampler
+from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, wire
+from ryu_flowsampler.openflow.flow_mods import TRACKING, ActionKind
+from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.tables import Rule, Tables
+from ryu_flowsampler.sources.observe.allowance import Allowance
 from ryu_flowsampler.sources.observe.makers import Makers
 
 # In dump intervals: how long the rules outlive us, when they are renewed, and a pair's least life.
@@ -18,7 +21,7 @@ LEASE, RENEWAL, IDLE = 20, 8, 3
 # Rules that somebody keeps deleting are put back no more often than this.
 RESTORE_SECONDS = 0.5
 _HIGHEST_TABLE = 250
-_QUIRK = "no_counting_rules"
+_QUIRK, _SHEDS = "no_counting_rules", "sheds_counting"
 
 
 class CountingRules(MirrorListener):
@@ -29,25 +32,31 @@ class CountingRules(MirrorListener):
         settings: Settings,
         mirror: Mirror,
         makers: Makers,
-        sampler: Sampler,
+        poller: Poller,
         faults: FaultCounters,
     ) -> None:
         self._settings, self._mirror, self._makers = settings, mirror, makers
-        self._sampler, self._faults = sampler, faults
+        self._sampler, self._table_reads, self._faults = poller.sampler, poller.table_reads, faults
+        self._allowances: dict[Switch, Allowance] = defaultdict(Allowance)
         self._due: dict[Switch, float] = {}
-        self._sent: dict[Switch, tuple[float, tuple[int, int]]] = {}
+        self._sent: dict[Switch, tuple[float, list[bytes]]] = {}
         self._refusing: set[Switch] = set()
 
     def forget(self, switch: Switch) -> None:
         self._due.pop(switch, None)
         self._sent.pop(switch, None)
         self._refusing.discard(switch)
+        self._allowances.pop(switch, None)
 
     def table_dumped(self, switch: Switch) -> None:
         self._due[switch] = -math.inf
 
     def rule_changed(self, rule: Rule, now: float) -> None:
-        if rule.gone_at is None or not nicira.is_counting(rule.cookie):
+        if rule.gone_at is None:
+            if not all(map(self._mirror[rule.switch].counts_returns, _returns(rule))):
+                self._due.setdefault(rule.switch, now)
+            return
+        if not rule.only_counts:
             return
         # A pair's rule that goes while it is in use was deleted, and the others probably with it.
         if rule.cookie != nicira.PAIR_COOKIE or now - rule.moved_at < rule.idle_timeout / 2:
@@ -67,55 +76,116 @@ class CountingRules(MirrorListener):
 
     def _put_right(self, switch: Switch, is_ovs: bool, now: float) -> None:
         tables, interval = self._mirror[switch], self._settings.dump_interval
-        limit = self._limit(switch, tables)
-        if reason := self._obstacle(switch, tables, is_ovs, limit):
+        others = [rule for rule in tables.by_key.values() if not rule.only_counts]
+        returns = {table for rule in others for table in _returns(rule)}
+        room = self._room(switch, len(others) + nicira.standing_rules(returns))
+        if reason := self._obstacle(switch, others, is_ovs, room):
             switch.found(_QUIRK, f"has no counting rules, because {reason}")
+            switch.quirks.pop(_SHEDS, None)
+            tables.sheds = False
             if tables.counting_table is not None:
-                self._mirror.send(switch, nicira.DELETE_ALL, now)
+                self._mirror.send(switch, nicira.DELETE_RULES, now)
+                switch.send(nicira.DELETE_GROUP)
                 self._due.pop(switch, None)
             return
         switch.quirks.pop(_QUIRK, None)
-        if len(tables.by_cookie[nicira.PAIR_COOKIE]) >= limit:
-            self._faults.cap("max_counting_rules", now, f"switch {switch.label}")
         if tables.counting_table is not None and _is_outranked(tables):
-            self._mirror.send(switch, nicira.DELETE_ALL, now)
+            self._mirror.send(switch, nicira.DELETE_RULES, now)
         table = tables.counting_table or _spare_table(tables)
+        lease, idle = LEASE * interval, max(IDLE * interval, self._settings.idle_timeout, 10)
+        limit = self._limit(switch, room, now)
+        mods = nicira.counting_rules(table, _seconds(lease), _seconds(idle), limit, returns)
         sent_at, sent = self._sent.get(switch, (-math.inf, None))
-        if sent == (table, limit) and now - sent_at < RENEWAL * interval:
+        if sent == mods and now - sent_at < RENEWAL * interval:
             return
         if tables.counting_table is None:
             LOG.info("switch %s: adding counting rules, in tables 0 and %d", switch.label, table)
-        lease, idle = LEASE * interval, max(IDLE * interval, self._settings.idle_timeout, 10)
-        self._sent[switch] = now, (table, limit)
-        for message in nicira.counting_rules(table, _seconds(lease), _seconds(idle), limit):
-            self._mirror.send(switch, message, now)
+            # All the pairs that are already sending ask for rules at once.
+            self._table_reads.hurry(switch)
+        switch.send(nicira.marking_group(table))
+        self._replace(switch, mods, now)
 
-    def _limit(self, switch: Switch, tables: Tables) -> int:
+    def _replace(self, switch: Switch, mods: list[bytes], now: float) -> None:
+        """Entry rules of another form, such as an earlier release's, would count packets twice."""
+        mirror = self._mirror
+        kept = {rule for mod in mods for rule in mirror.affected(switch, flow_mods.flow_mod(mod))}
+        for rule in [e for e in mirror[switch].by_cookie[nicira.ENTRY_COOKIE] if e not in kept]:
+            fields = match.encode(rule.fields)
+            deletion = wire.delete_rule(rule.priority, fields, rule.cookie, wire.ALL_ONES)
+            mirror.send(switch, wire.in_table(deletion, rule.table), now)
+        for mod in mods:
+            mirror.send(switch, mod, now)
+        self._sent[switch] = now, mods
+        self._due.pop(switch, None)
+
+    def _room(self, switch: Switch, unlearned: int) -> int:
         """Return how many rules it may learn. A table that outgrows its budget is not dumped."""
         budget, cap = self._sampler.budget(switch), self._settings.max_counting_rules
-        if budget is None:
-            return cap
-        others = sum(not nicira.is_counting(rule.cookie) for rule in tables.by_key.values())
-        return min(cap, math.ceil(budget) - others - nicira.STANDING_RULES)
+        return cap if budget is None else min(cap, math.ceil(budget) - unlearned)
 
-    def _obstacle(self, switch: Switch, tables: Tables, is_ovs: bool, limit: int) -> str | None:
-        if limit < 1:
+    def _limit(self, switch: Switch, room: int, now: float) -> int:
+        """Return up to how many rules it may learn until its next dump, and report any shedding."""
+        tables, allowance = self._mirror[switch], self._allowances[switch]
+        births = [rule.born_at for rule in tables.by_cookie[nicira.PAIR_COOKIE]]
+        allowance.update(births, now)
+        full = len(births) >= room
+        tables.sheds = full or allowance.ran_out
+        if full:
+            self._faults.cap("max_counting_rules", now, f"switch {switch.label}")
+        elif allowance.is_pressed:
+            self._table_reads.hurry(switch)
+        if tables.sheds:
+            cause = "it has no room for more rules" if full else "they come too fast for its CPU"
+            switch.found(_SHEDS, f"leaves new pairs uncounted, because {cause}")
+        else:
+            switch.quirks.pop(_SHEDS, None)
+        # At its limit, Open vSwitch goes through all learned rules for each new pair. So a full
+        # switch gets no learn action.
+        return 0 if full else min(room, allowance.limit)
+
+    def _obstacle(self, switch: Switch, others: list[Rule], is_ovs: bool, room: int) -> str | None:
+        if room < 1:
             return "its budget has no room to read them"
         if not is_ovs:
             return "it is not Open vSwitch"
         if switch in self._refusing:
             return "it refused them"
-        if any(map(_matches_our_register, tables.by_key.values())):
-            return "its other rules use register 15"
+        if any(map(_reports_from_the_action_set, others)):
+            return "packet-ins from the action set would carry their cookie"
+        if any(map(_matches_the_mark, others)):
+            return "its other rules match actset_output"
+        entered = {0, *(table for rule in others for table in _returns(rule))}
+        if any(map(_may_unmark, others)) and any(_enters(each, entered) for each in others):
+            return "its other rules use the action set and lead back to the counting rules"
         return None
 
 
-def _matches_our_register(rule: Rule) -> bool:
-    return (
-        rule.header.exact(headers.FOREIGN) is not None
-        and not wire.is_ours(rule.cookie)
-        and not nicira.REGISTER_NAMES.isdisjoint(match.decode(rule.fields))
-    )
+def _returns(rule: Rule) -> set[int]:
+    """Return the tables to which a rule has connection tracking return packets."""
+    return set(rule.instructions.targets(*TRACKING)) - {nicira.NO_TABLE}
+
+
+def _reports_from_the_action_set(rule: Rule) -> bool:
+    """Open vSwitch gives such a packet-in the cookie of the first rule that the packet met."""
+    report = ActionKind.OUTPUT, wire.PORT_CONTROLLER
+    return any((each.kind, each.target) == report for each in rule.instructions.written)
+
+
+def _matches_the_mark(rule: Rule) -> bool:
+    is_foreign = rule.header.exact(headers.FOREIGN) is not None
+    return is_foreign and nicira.ACTSET_OUTPUT in match.decode(rule.fields)
+
+
+def _may_unmark(rule: Rule) -> bool:
+    written = rule.instructions.written
+    return rule.instructions.clears or any(each.kind is ActionKind.GROUP for each in written)
+
+
+def _enters(rule: Rule, tables: set[int]) -> bool:
+    """Whether a rule sends packets to one of these tables, other than by connection tracking."""
+    again = rule.instructions.targets(ActionKind.RESUBMIT)
+    onward = {rule.table if each == nicira.NO_TABLE else each for each in again}
+    return not tables.isdisjoint({*onward, rule.instructions.goto})
 
 
 def _is_outranked(tables: Tables) -> bool:

@@ -65,13 +65,13 @@ class Observer(FlowSource):
             poller.table_reads,
         )
         self.tracer = Tracer(mirror, names, poller.sampler.may_read, tracker.matrix.rename)
-        self._counting = Counting(settings, tracker, poller, self.tracer, names, faults)
+        self._counting = Counting(settings, tracker, poller, mirror, self.tracer, names, faults)
         makers = self._makers = Makers(requests)
         # An app on our connection may turn table misses off for it, as rest_router does.
         self._probe_rule = probe_rule.ProbeRule(
             mirror, names, table_reads, prober, None if beside_apps else makers
         )
-        self._counting_rules = CountingRules(settings, mirror, makers, poller.sampler, faults)
+        self._counting_rules = CountingRules(settings, mirror, makers, poller, faults)
         if settings.counting_rules == "on":
             mirror.subscribe(self._counting_rules)
         self._rule_hosts = RuleHosts(mirror, network.hosts, self.tracer, self._is_edge)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ryu_flowsampler.model.flows import NO_LINK, Ends
 from ryu_flowsampler.model.switches import Switch
-from ryu_flowsampler.openflow import headers
+from ryu_flowsampler.openflow import headers, match
 from ryu_flowsampler.openflow.headers import LOCAL, MACS, VLAN, Header
 from ryu_flowsampler.rules.names import Names, edge, source
 from ryu_flowsampler.rules.tables import Rule
@@ -33,6 +33,8 @@ class Path(NamedTuple):
     stale: bool
     # Counting rules that are not its hops, but that copies or some of its packets meet.
     aside: tuple[Rule, ...]
+    # The destination's switch, if a counting rule's packets cannot be followed that far.
+    bound_for: Switch | None = None
 
     @property
     def beyond(self) -> tuple[Switch, ...]:
@@ -57,6 +59,9 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
     links = [between.get((a.switch, b.switch), NO_LINK) for a, b in zip(rules, rules[1:])]
 
     origin, home = names.port(main.pair.src), names.port(main.pair.dst)
+    if home is None and main.root.only_counts:
+        # An address that is yet to be translated, or one beyond a gateway, belongs to no host.
+        home = names.port(main.root.header.packed(match.ETH_DST))
     if main.exit is not None:
         certainty = AT_THE_HOST if main.exit is home or main.exit.border else AT_A_PORT
     elif main.announced:
@@ -76,6 +81,9 @@ def path_of(traces: Collection[Trace], names: Names) -> Path:
         certainty,
         stale=all(each.orphaned_at is not None and not each.live for each in traces),
         aside=tuple({e for each in traces for e in each.visited if e.only_counts} - set(rules)),
+        bound_for=home.switch
+        if home and main.root.only_counts and certainty == UNFOLLOWED
+        else None,
     )
 
 

@@ -15,6 +15,8 @@ from ryu_flowsampler.sources.observe.tracing import Tracer
 
 _ADDRESSES = match.ARP_SPA, match.IPV4_SRC, match.IPV6_SRC
 _PLACED = headers.bits(match.IN_PORT, match.ETH_SRC)
+# A packet that is back from connection tracking may have a translated address, which is no host's.
+_LOOKED_AT = _PLACED | headers.bits(headers.RETURNED_TO)
 AGAIN_SECONDS, RULES_A_TICK = 5.0, 50_000
 
 
@@ -58,7 +60,7 @@ class RuleHosts(MirrorListener):
         while self._dumped and left > 0:
             tables = self._mirror.get(self._dumped.pop())
             for rule in tables.by_key.values() if tables else ():
-                if rule.header.mask & _PLACED == _PLACED and not rule.from_app:
+                if rule.header.mask & _LOOKED_AT == _PLACED and not rule.from_app:
                     self._learn(rule, rule.header.packed(match.ETH_SRC), now)
             left -= len(tables.by_key) if tables else 0
 

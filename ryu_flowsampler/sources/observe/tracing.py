@@ -165,6 +165,7 @@ class Tracer(MirrorListener):
         return [
             other
             for other in self._mirror[far.switch].overlapping(rule.header.without(LOCAL))
+            if not other.only_counts
             if other.instructions.targets(ActionKind.GROUP)
             or any(
                 number == far.number or wire.PORT_MAX < number < wire.PORT_CONTROLLER
@@ -244,7 +245,8 @@ class Tracer(MirrorListener):
         last_rule = was_own[-1] if was_own else None if naming.source(root.header) else root
         visited: dict[Rule, bool] = {}
         for branch in pipeline.branches:
-            if not branch.goes_on and branch.steps[-1].switch is not root.switch:
+            stops = branch.fate in (Fate.DROPPED, Fate.CONTROLLER)
+            if stops and branch.steps[-1].switch is not root.switch:
                 self.dead_ends.add(branch.steps[-1].switch)
             for switch, link, rule in branch.steps[1:]:
                 if rule is None or rule in visited:

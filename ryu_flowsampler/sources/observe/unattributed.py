@@ -15,7 +15,7 @@ from ryu_flowsampler.estimate.matrix import Matrix
 from ryu_flowsampler.model.flows import BYTES
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import headers, match, nicira, packets, wire
-from ryu_flowsampler.openflow.flow_mods import ActionKind, Instructions
+from ryu_flowsampler.openflow.flow_mods import VENDORS, ActionKind, Instructions
 from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.rules import names
 from ryu_flowsampler.rules.mirror import MirrorListener
@@ -58,6 +58,8 @@ class Unattributed(MirrorListener):
         # Rules that have carried some of it, while they last.
         self._lumping: dict[Rule, None] = {}
         self._log_at, self._notable_since = -math.inf, math.inf
+        # A switch has shed counting since start-up, so any pair's total may lack traffic.
+        self.has_shed = False
 
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
         if not gain or rule.seen_bytes == rule.inherited[BYTES]:
@@ -92,6 +94,7 @@ class Unattributed(MirrorListener):
                 self._add(rule, size)
         self._gains.clear()
         for switch in self._dumped & self._mirror.keys():
+            self.has_shed |= self._mirror[switch].sheds
             self.edge_ports.settle(switch, now)
             del self._missed[switch]
         if self._dumped and now >= self._log_at:
@@ -119,6 +122,11 @@ class Unattributed(MirrorListener):
     def advice(self) -> str:
         if self._settings.counting_rules == "off":
             return "the rules lump pairs together; set counting_rules = on to tell them apart"
+        if self.has_shed:
+            return (
+                "switches shed counting when pairs came too fast or were too many; see their "
+                "quirks, and max_counting_rules"
+            )
         return (
             "it met no counting rule, like each pair's first packet; if the share does not fall, "
             "see the switches' quirks, and max_counting_rules"
@@ -126,7 +134,8 @@ class Unattributed(MirrorListener):
 
     def short_destinations(self) -> list[str]:
         """Return the addresses and prefixes to which pairs may have sent more than is counted."""
-        return sorted({self._destination(rule) for rule in self._lumping})
+        short = {self._destination(rule) for rule in self._lumping}
+        return sorted(short | {"any"} if self.has_shed else short)
 
     def _add(self, rule: Rule, size: float) -> None:
         switch = rule.switch
@@ -157,8 +166,8 @@ class Unattributed(MirrorListener):
     def listing(self) -> list[dict[str, Any]]:
         found = [
             (rule, reason)
-            for switch, tables in self._mirror.items()
-            if tables.counting_table is None or self._is_full(switch)
+            for tables in self._mirror.values()
+            if not tables.counts_every_pair
             for rule in tables.by_key.values()
             if rule.flow is None and rule.seen_packets and (reason := self._reason(rule))
         ]
@@ -176,10 +185,6 @@ class Unattributed(MirrorListener):
             }
             for rule, reason in found
         ]
-
-    def _is_full(self, switch: Switch) -> bool:
-        learned = self._mirror[switch].by_cookie[nicira.PAIR_COOKIE]
-        return len(learned) >= self._settings.max_counting_rules
 
     def _is_a_pairs(self, rule: Rule) -> bool:
         tracer = self._tracer
@@ -229,7 +234,7 @@ def _way_out(rule: Rule) -> str | None:
 @lru_cache(maxsize=4096)
 def _outputs(instructions: Instructions) -> tuple[str | None, list[int]]:
     ports = instructions.targets(ActionKind.OUTPUT)
-    if instructions.targets(ActionKind.UNKNOWN):
+    if instructions.targets(*VENDORS):
         return REWRITE, ports
     if instructions.targets(ActionKind.GROUP):
         return GROUP, ports

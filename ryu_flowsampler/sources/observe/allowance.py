@@ -1,0 +1,49 @@
+"""How many more counting rules a switch may learn without starving its forwarding.
+
+After any change to its tables, Open vSwitch checks every cached flow again, and it caches one for
+each pair. So a rule costs time in proportion to the rules that are there, once when it is learned
+and once when it expires. Rules that are learned during one check share the next.
+
+The allowance is a token bucket of that time. While it has any, the switch may learn a batch of
+rules beyond those that it has. The switch itself stops at the end of the batch, so a flood of new
+pairs is held back before the controller has heard of it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+# The time that Open vSwitch 3.1 takes to check one cached flow.
+CHECK_SECONDS = 20e-6
+# The share of a core that learning may take, and the most time that can be saved up.
+SHARE, MOST_SECONDS = 0.05, 0.5
+# A batch has up to so many rules. Limits are rounded, so that few dumps lead to a new one.
+BATCH, ROUNDING = 300, 100
+
+
+class Allowance:
+    """One switch's bucket."""
+
+    def __init__(self) -> None:
+        # The switch may learn while it has fewer rules than this.
+        self.limit = BATCH
+        # New pairs may have been refused since the update before the latest.
+        self.ran_out = False
+        self._seconds, self._updated_at = MOST_SECONDS, math.inf
+
+    @property
+    def is_pressed(self) -> bool:
+        """Whether the next update should come early."""
+        return self.ran_out or self._seconds < MOST_SECONDS / 2
+
+    def update(self, births: Collection[float], now: float) -> None:
+        """Take the times at which the switch learned the rules that it has now."""
+        check = len(births) * CHECK_SECONDS
+        new = sorted(each for each in births if each > self._updated_at)
+        busy = sum(min(b - a, check) for a, b in zip(new, [*new[1:], math.inf]))
+        earned = SHARE * max(now - self._updated_at, 0)
+        self._seconds = min(self._seconds + earned, MOST_SECONDS) - 2 * busy
+        self._updated_at = now
+        self.ran_out = len(births) >= self.limit or self._seconds <= 0
+        self.limit = len(births) // ROUNDING * ROUNDING + BATCH if self._seconds > 0 else 0
