@@ -23,6 +23,8 @@ from tests.support.new_pairs import send_new_pairs
 from tests.support.observed_labs import our_rules, wait_for_counting
 
 BYSTANDER_RATE = 200
+# The flood starts after start-up, so that no early dump gives it away.
+QUIET_SECONDS = 8
 
 
 def measure(counting: str, rate: int, seconds: int, dump_interval: float) -> float:
@@ -35,7 +37,7 @@ def measure(counting: str, rate: int, seconds: int, dump_interval: float) -> flo
         if counting == "on":
             wait_for_counting(lab)
         bystander = lab.traffic([Stream("h2", "h1", BYSTANDER_RATE)])
-        wait_for_arrivals(bystander, BYSTANDER_RATE)
+        wait_for_arrivals(bystander, BYSTANDER_RATE * QUIET_SECONDS)
         before, start = cpu_seconds(lab.vswitchd_pid), time.monotonic()
         send_new_pairs(lab, "h1", "h2", rate * seconds, rate)
         used, passed = cpu_seconds(lab.vswitchd_pid) - before, time.monotonic() - start

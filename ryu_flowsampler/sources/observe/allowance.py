@@ -12,6 +12,7 @@ pairs is held back before the controller has heard of it.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Collection
 
 # The time that Open vSwitch 3.1 takes to check one cached flow.
@@ -26,8 +27,8 @@ class Allowance:
     """One switch's bucket."""
 
     def __init__(self) -> None:
-        # The switch may learn while it has fewer rules than this.
-        self.limit = BATCH
+        # The switch may learn while it has fewer rules than this. The first update sets it.
+        self.limit = sys.maxsize
         # New pairs may have been refused since the update before the latest.
         self.ran_out = False
         self._seconds, self._updated_at = MOST_SECONDS, math.inf
@@ -39,11 +40,12 @@ class Allowance:
 
     def update(self, births: Collection[float], now: float) -> None:
         """Take the times at which the switch learned the rules that it has now."""
-        check = len(births) * CHECK_SECONDS
-        new = sorted(each for each in births if each > self._updated_at)
-        busy = sum(min(b - a, check) for a, b in zip(new, [*new[1:], math.inf]))
+        times, busy = sorted(births), 0.0
+        for count, (born, following) in enumerate(zip(times, [*times[1:], math.inf]), 1):
+            if born > self._updated_at:
+                busy += min(following - born, count * CHECK_SECONDS)
         earned = SHARE * max(now - self._updated_at, 0)
-        self._seconds = min(self._seconds + earned, MOST_SECONDS) - 2 * busy
+        self._seconds = min(self._seconds + earned - 2 * busy, MOST_SECONDS)
         self._updated_at = now
         self.ran_out = len(births) >= self.limit or self._seconds <= 0
         self.limit = len(births) // ROUNDING * ROUNDING + BATCH if self._seconds > 0 else 0

@@ -10,16 +10,19 @@ from ryu_flowsampler.config.settings import Settings
 from ryu_flowsampler.model.switches import Switch
 from ryu_flowsampler.openflow import flow_mods, headers, match, nicira, wire
 from ryu_flowsampler.openflow.flow_mods import TRACKING, ActionKind
+from ryu_flowsampler.openflow.messages import Entry
 from ryu_flowsampler.polling.poller import Poller
 from ryu_flowsampler.rules.mirror import Mirror, MirrorListener
 from ryu_flowsampler.rules.tables import Rule, Tables
-from ryu_flowsampler.sources.observe.allowance import Allowance
+from ryu_flowsampler.sources.observe.allowance import BATCH, ROUNDING, Allowance
 from ryu_flowsampler.sources.observe.makers import Makers
 
 # In dump intervals: how long the rules outlive us, when they are renewed, and a pair's least life.
 LEASE, RENEWAL, IDLE = 20, 8, 3
 # Rules that somebody keeps deleting are put back no more often than this.
 RESTORE_SECONDS = 0.5
+# A switch that is learning has its misses read this often, which shows a flood between dumps.
+WATCH_SECONDS = 2.0
 _HIGHEST_TABLE = 250
 _QUIRK, _SHEDS = "no_counting_rules", "sheds_counting"
 
@@ -41,15 +44,20 @@ class CountingRules(MirrorListener):
         self._due: dict[Switch, float] = {}
         self._sent: dict[Switch, tuple[float, list[bytes]]] = {}
         self._refusing: set[Switch] = set()
+        # For each switch that is learning: the packets that it had missed by its latest dump.
+        self._missed: dict[Switch, float] = {}
+        self._watched_at = -math.inf
 
     def forget(self, switch: Switch) -> None:
         self._due.pop(switch, None)
         self._sent.pop(switch, None)
         self._refusing.discard(switch)
         self._allowances.pop(switch, None)
+        self._missed.pop(switch, None)
 
     def table_dumped(self, switch: Switch) -> None:
         self._due[switch] = -math.inf
+        self._missed.pop(switch, None)
 
     def rule_changed(self, rule: Rule, now: float) -> None:
         if rule.gone_at is None:
@@ -63,6 +71,12 @@ class CountingRules(MirrorListener):
             sent_at, _ = self._sent.pop(rule.switch, (-math.inf, None))
             self._due.setdefault(rule.switch, sent_at + RESTORE_SECONDS)
 
+    def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
+        if rule.cookie == nicira.MISS_COOKIE and rule.switch in self._missed:
+            # Each new pair's first packet is a miss, so fewer than this cannot end a batch.
+            if rule.seen_packets - self._missed[rule.switch] >= BATCH - ROUNDING:
+                self._table_reads.hurry(rule.switch)
+
     def refused(self, switch: Switch, now: float) -> None:
         self._refusing.add(switch)
         self._due[switch] = now
@@ -73,6 +87,12 @@ class CountingRules(MirrorListener):
             if is_ovs is not None:
                 del self._due[switch]
                 self._put_right(switch, is_ovs, now)
+        if now - self._watched_at >= WATCH_SECONDS:
+            self._watched_at = now
+            for switch in self._missed:
+                tables = self._mirror[switch]
+                if now - tables.dumped_at >= WATCH_SECONDS and self._sampler.budget(switch) is None:
+                    self._table_reads.peek(switch, list(tables.by_cookie[nicira.MISS_COOKIE]), now)
 
     def _put_right(self, switch: Switch, is_ovs: bool, now: float) -> None:
         tables, interval = self._mirror[switch], self._settings.dump_interval
@@ -94,14 +114,15 @@ class CountingRules(MirrorListener):
         table = tables.counting_table or _spare_table(tables)
         lease, idle = LEASE * interval, max(IDLE * interval, self._settings.idle_timeout, 10)
         limit = self._limit(switch, room, now)
+        if limit:
+            misses = tables.by_cookie[nicira.MISS_COOKIE]
+            self._missed[switch] = sum(rule.seen_packets for rule in misses)
         mods = nicira.counting_rules(table, _seconds(lease), _seconds(idle), limit, returns)
         sent_at, sent = self._sent.get(switch, (-math.inf, None))
         if sent == mods and now - sent_at < RENEWAL * interval:
             return
         if tables.counting_table is None:
             LOG.info("switch %s: adding counting rules, in tables 0 and %d", switch.label, table)
-            # All the pairs that are already sending ask for rules at once.
-            self._table_reads.hurry(switch)
         switch.send(nicira.marking_group(table))
         self._replace(switch, mods, now)
 
