@@ -28,6 +28,12 @@ class Profile:
     first_table: int = 0
     # The most actions that it takes in a packet-out.
     packet_out_actions: int = 0xFFFF
+    # Its local port has this name, and the dpid for its MAC.
+    local_port_name: str | None = None
+    # It sends no port status when a port goes down.
+    hides_port_down: bool = False
+    # A rule that a strict delete removes is reported with counts of zero.
+    zeroes_strict_deletes: bool = False
 
 
 OPEN_VSWITCH = Profile()
@@ -50,4 +56,8 @@ PROFILES = {
     "packets-only": replace(EXACT, byte_bits=0),
     "table-100": replace(EXACT, first_table=100),
     "one-action": replace(EXACT, packet_out_actions=1),
+    "bofuss": replace(EXACT, ignores_cookies=True, local_port_name="tap:"),
+    "lagopus": replace(
+        EXACT, ends_busy_rules=True, hides_port_down=True, zeroes_strict_deletes=True
+    ),
 }

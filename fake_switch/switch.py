@@ -149,6 +149,8 @@ class FakeSwitch(Datapath, Session):
     def set_port(self, number: int, up: bool) -> None:
         reason = 2 if number in self.ports else 0
         self.ports[number] = up
+        if self.profile.hides_port_down and not up:
+            return
         notice = wire.message(wire.PORT_STATUS, 0, bytes([reason, *[0] * 7]) + self._port(number))
         for session in self.sessions:
             self.send(notice, session)
@@ -213,7 +215,10 @@ class FakeSwitch(Datapath, Session):
 
     def _port(self, number: int) -> bytes:
         name = f"s{self.dpid}" + ("" if number == wire.LOCAL else f"-eth{number}")
-        return wire.port(self.dpid, number, name, self.ports.get(number, False), self.kilobits)
+        address = b"\x06" + (self.dpid << 8 | number & 0xFF).to_bytes(9, "big")[-5:]
+        if number == wire.LOCAL and self.profile.local_port_name:
+            name, address = self.profile.local_port_name, self.dpid.to_bytes(8, "big")[2:]
+        return wire.port(address, number, name, self.ports.get(number, False), self.kilobits)
 
     def _counts(self, rule: Rule) -> tuple[int, int]:
         packets, size = rule.counts(self._network.now)
@@ -255,6 +260,9 @@ class FakeSwitch(Datapath, Session):
             rules = self.tables.select(table, match, cookie, mask, out_port)
         for rule in rules:
             if deletes:
+                if command == wire.DELETE_STRICT and self.profile.zeroes_strict_deletes:
+                    self.settle(rule)
+                    rule.packets = rule.bytes = 0
                 self.remove(rule, wire.REMOVED_DELETED)
                 continue
             rule.instructions = instructions

@@ -73,8 +73,7 @@ def multipart(kind: int, xid: int, entries: Sequence[bytes]) -> list[bytes]:
     ]
 
 
-def port(dpid: int, number: int, name: str, up: bool, kilobits: int) -> bytes:
-    address = b"\x06" + (dpid << 8 | number & 0xFF).to_bytes(9, "big")[-5:]
+def port(address: bytes, number: int, name: str, up: bool, kilobits: int) -> bytes:
     live, link_down = 4, 1
     return _PORT.pack(number, address, name.encode(), 0, live if up else link_down, kilobits)
 

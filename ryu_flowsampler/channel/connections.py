@@ -164,7 +164,8 @@ class Connections:
 
     def port_status(self, switch: Switch, state: messages.PortState, now: float) -> None:
         if state.number == wire.PORT_LOCAL:
-            switch.own_name = printable(state.name)
+            # BOFUSS calls every switch's local port this.
+            switch.own_name = "" if state.name == "tap:" else printable(state.name)
             self._network.local_ends.add(switch, state.mac)
         if state.number <= wire.PORT_MAX or state.number == wire.PORT_LOCAL:
             self._network.set_port(switch, state.number, state.up, now)

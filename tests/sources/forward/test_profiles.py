@@ -9,7 +9,7 @@ from fake_switch import wire
 from fake_switch.frames import BROADCAST, arp
 from fake_switch.profile import EXACT, PROFILES
 from ryu_flowsampler.config.devices import Device
-from tests.support.model_network import line
+from tests.support.model_network import line, ring
 from tests.support.pipeline import LearningSwitch, Observed, flow_mod, ofp
 from tests.support.world import World
 
@@ -18,6 +18,7 @@ QUIRKS = {
     "counters-20-s": {"slow_counters"},
     "counters-uneven": {"slow_counters"},
     "ignores-cookies": {"ignores_cookies"},
+    "bofuss": {"ignores_cookies"},
     "ignores-all-filters": {"ignores_cookies", "ignores_matches"},
     "narrow-bytes": {"narrow_byte_counter"},
     "narrow-packets": {"narrow_packet_counter"},
@@ -316,3 +317,28 @@ def test_under_one_rate_in_a_hundred_is_5_percent_off_at_open_vswitchs_own_step(
         world.run(1, step)
         errors.append(abs(world.rate(1, 4) / 20_000 - 1))
     assert sum(error > 0.05 for error in errors) <= 1
+
+
+def test_switches_that_all_call_their_local_port_tap_go_by_their_dpids():
+    world = network("bofuss")
+    assert [row["name"] for row in world.rows("switches")] == [f"{n:016x}" for n in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("change", ["link", "host", "source"])
+@pytest.mark.parametrize("name", ["lagopus", "bofuss"])
+def test_a_failed_link_and_a_moved_host_are_followed_on_other_switches(name, change):
+    world = World(ring(4), profile=PROFILES[name], idle_timeout=30)
+    world.stream(1, 2, 50)
+    world.run(12)
+    if change == "link":
+        world.set_link(1, 2, False)
+    else:
+        host = world.hosts[2 if change == "host" else 1]
+        world.plug(host, 3)
+        host.announce()
+    world.run(10)
+    before = world.packets.copy()
+    world.run(2)
+    assert list((world.packets - before).values()) == [100]
+    # Where a deleted rule reports no count, what it forwarded since its last reading is lost.
+    world.assert_final_totals(0.05 if name == "lagopus" else 0.01)
