@@ -72,10 +72,11 @@ class CountingRules(MirrorListener):
             self._due.setdefault(rule.switch, sent_at + RESTORE_SECONDS)
 
     def rule_read(self, rule: Rule, entry: Entry, gain: float, before: float, asked: float) -> None:
-        if rule.cookie == nicira.MISS_COOKIE and rule.switch in self._missed:
-            # Each new pair's first packet is a miss, so fewer than this cannot end a batch.
-            if rule.seen_packets - self._missed[rule.switch] >= BATCH - ROUNDING:
-                self._table_reads.hurry(rule.switch)
+        if rule.cookie != nicira.MISS_COOKIE or rule.switch not in self._missed:
+            return
+        # Each new pair's first packet is a miss, so fewer misses than this cannot end a batch.
+        if rule.seen_packets - self._missed[rule.switch] >= BATCH - ROUNDING:
+            self._table_reads.hurry(rule.switch)
 
     def refused(self, switch: Switch, now: float) -> None:
         self._refusing.add(switch)

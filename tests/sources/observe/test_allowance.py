@@ -6,7 +6,7 @@ from ryu_flowsampler.sources.observe.allowance import BATCH, CHECK_SECONDS, SHAR
 
 
 def run(rate, seconds, interval=5, had=0):
-    """Offer `rate` new pairs a second. Return the births, and whether each update told of a loss."""
+    """Offer `rate` new pairs a second. Return the births, and each update's `ran_out`."""
     allowance, births, told = Allowance(), [-100.0] * had, []
     for now in range(0, seconds, interval):
         allowance.update(births, now)
