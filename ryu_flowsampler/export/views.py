@@ -65,7 +65,7 @@ class Views:
 
         def is_short(row: int) -> bool:
             # A pair that has rules of its own just now is counted by them.
-            lumped = bool(pairs.lumped) and not pairs.cells.flows[row]
+            lumped = bool(pairs.lumped) and (pairs.has_shed or not pairs.cells.flows[row])
             return lumped and (by_switch or "any" in short or pairs.keys[row][1] in short)
 
         rows, keys, cells = pairs[:3]

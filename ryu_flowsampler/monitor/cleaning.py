@@ -30,6 +30,8 @@ class Cleaning:
         elif settings.on_stop == "clean":
             everything = wire.delete_rules(wire.OUR_COOKIE, wire.OUR_COOKIE_MASK)
             self._what, self._deletion = "our rules", wire.in_table(everything, wire.ALL_TABLES)
+            if settings.counting_rules == "on":
+                self._deletion += nicira.DELETE_GROUP
         elif settings.counting_rules == "on":
             self._what, self._deletion = "the counting rules", nicira.DELETE_ALL
         # The switches that may still have the rules, and when each is next to be asked.

@@ -39,6 +39,8 @@ class Pairs(NamedTuple):
     switch_names: dict[str, str]
     # Rules that lump pairs together carry traffic to these addresses and prefixes, or to "any".
     lumped: list[str]
+    # A switch has shed counting, so even a pair that has rules now may lack its start.
+    has_shed: bool
 
 
 class Flows(NamedTuple):
@@ -135,8 +137,9 @@ class Snapshots:
             unreadable = monitor.sampler.scheduler.unreadable()
             cells = matrix.cells(table, self._flow_rates(), unreadable, self._clock())
             names = self.switch_names()
-            lumped = monitor.observer.unattributed.short_destinations() if monitor.observer else []
-            return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names, lumped)
+            lumps = monitor.observer and monitor.observer.unattributed
+            short = (lumps.short_destinations(), lumps.has_shed) if lumps else ([], False)
+            return Pairs(np.flatnonzero(table.used), table.keys.copy(), cells, names, *short)
 
     def flows(self) -> Flows:
         monitor, table, estimator = self._monitor, self._monitor.flows, self._monitor.estimator

@@ -36,11 +36,15 @@ def seconds_until(world, condition, most):
     return world.now - began
 
 
-def test_a_mesh_keeps_most_of_its_unmonitored_life_and_exact_totals():
-    world = sensor_mesh(30, 100, in_band=("1",), battery_joules=20_000)
+@pytest.mark.parametrize("idle_timeout", [120, 25])
+def test_a_mesh_keeps_most_of_its_unmonitored_life_and_exact_totals(idle_timeout):
+    world = sensor_mesh(30, 100, in_band=("1",), battery_joules=20_000, idle_timeout=idle_timeout)
     world.run(600)
     energy = world.views.status()["energy"]
     assert energy["days_left"] > 0.9 * energy["days_unmonitored"]
+    # Rules that outlast a sensor's sleep take three of its intervals to idle out.
+    world.streams.clear()
+    world.run(90)
     world.assert_final_totals()
 
 

@@ -108,6 +108,9 @@ def test_a_flood_of_new_pairs_is_shed_and_the_user_is_told(make_lab):
     def says_so():
         assert "shed counting" in controller.get("/api/v1/status")["unattributed"]["advice"]
         assert "leaves new pairs uncounted" in controller.log
+        running = controller.matrix()[pair(lab, "h2", "h1")]
+        assert running["flows"]
+        assert running["partial"]
 
     eventually(says_so)
     received = bystander.stop()

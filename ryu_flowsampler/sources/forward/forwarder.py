@@ -81,7 +81,9 @@ class Forwarder(FlowSource):
         self._trees = Trees(settings, network, installer, routes)
         self._resolutions = Resolutions(network, routes, asking, settings, sampler.spares_batteries)
         # Without a `max_age`, every flow has rules, and is read in every epoch.
-        self._sleepers = Sleepers(settings.idle_timeout, most if sampler.is_paced else 0)
+        self._sleepers = Sleepers(
+            settings.idle_timeout, most * sampler.is_paced, sampler.spares_batteries
+        )
         self._refused: OrderedDict[bytes, float] = OrderedDict()
         self._sizes: Shared[int] = Shared()
         self._links: Shared[tuple[Link, ...]] = Shared(tracker.flows.objects)
@@ -254,7 +256,7 @@ class Forwarder(FlowSource):
             route.any_port = source.is_bonded
         if egress is port:
             route.last_outputs = () if port.reflects is False else (wire.PORT_IN,)
-        if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route.key, now):
+        if self._may_have_rules(route, now) and not self._sleepers.still_sleeps(route, now):
             self._routes.start(route, now)
             self._misses.add(route, port.switch, size, 1, now)
         return route
@@ -343,7 +345,7 @@ class Forwarder(FlowSource):
             if not idle and switch is not route.egress.switch and route.is_fresh(now):
                 return
             if idle:
-                self._sleepers.expired(key, entry.packets, now)
+                self._sleepers.expired(route, entry.packets, now)
             self._routes.retire(route, now, idle=idle)
         self._retiring.removed(switch, key, generation, entry, now)
         self._adoption.removed(switch, key, generation)

@@ -105,7 +105,7 @@ class Installer:
         first, last = route.ingress.switch, route.egress.switch
         between = route.priority(last=False), rule_match(route.key, None)
         for port in reversed(ports):
-            switch, idle = port.switch, self._idle_timeout
+            switch, idle = port.switch, route.idle_timeout or self._idle_timeout
             out: int | tuple[int, ...] = port.number
             if port is route.egress:
                 out = out if route.last_outputs is None else route.last_outputs

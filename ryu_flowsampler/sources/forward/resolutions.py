@@ -26,8 +26,9 @@ from ryu_flowsampler.sources.forward.routes import Routes
 # The rules outlast the hosts' last flow by `retention`, since it may well start again, or by so
 # many seconds where batteries are spared.
 SPARING_SECONDS = 3600.0
-# In one tick, at most so many pairs get rules, and so many have theirs looked over.
-ADDED_A_TICK, REVIEWED_A_TICK = 100, 2000
+# In one tick, at most so many pairs get rules, and so many have theirs looked over. A pair's rules
+# are twice a flow's, and must not hold up a storm of new flows.
+ADDED_A_TICK, REVIEWED_A_TICK = 10, 2000
 # A check that comes to us so soon after its rules were sent was only ahead of them.
 INSTALL_SECONDS = 5.0
 # Rules wait this long for a host to say that an address is its own.

@@ -63,7 +63,7 @@ class Retiring:
     def add(self, route: Route, now: float, *, idle: bool) -> None:
         """Retire a flow. Rules that are `idle` are left to expire; others must stop at once."""
         self._tracker.stop(route)
-        until = now - idle * self._idle_timeout
+        until = now - idle * (route.idle_timeout or self._idle_timeout)
         if idle and self._estimator.timed_out(route, until):
             self._tracker.matrix.fell_idle(route, until)
         ended = _Ended(route, now + DRAIN_SECONDS + route.delay, idle, until)

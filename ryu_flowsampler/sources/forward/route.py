@@ -56,7 +56,8 @@ class Route(Flow):
 
     __slots__ = (
         "any_port", "awaited", "band", "changed_at", "counted_as", "egress", "forwarded",
-        "generation", "ingress", "installed_at", "key", "kind", "last_outputs", "links", "ttl",
+        "generation", "idle_timeout", "ingress", "installed_at", "key", "kind",
+        "last_outputs", "links", "ttl",
     )  # fmt: skip
 
     def __init__(
@@ -78,6 +79,8 @@ class Route(Flow):
         # Where its last rule sends, if that is not simply out of `egress`.
         self.last_outputs: tuple[int, ...] | None = None
         self.generation = 0
+        # The idle timeout of its rules, if that is not the setting's.
+        self.idle_timeout = 0
         # When rules were last added for a path, and when for any reason.
         self.installed_at = self.changed_at = 0.0
         # Once a rule is in doubt: the number of each switch's flow-mod that must be done first.

@@ -2,37 +2,47 @@
 
 Such a packet comes to the controller in any case. Sending it on costs one message, and setting up
 its path costs two for each switch, with reads besides.
+
+Where batteries are spared, even that one message is dear: relayed with its headers, it costs
+several times what forwarding the packet does. There such a flow gets rules that outlast its sleep.
 """
 
 from __future__ import annotations
 
 from collections import OrderedDict
 
+from ryu_flowsampler.sources.forward.route import Route
+
 # A flow is taken to sleep if its rules saw no more packets than this. It gets rules again when it
 # sends more than this with no idle timeout between them.
 FEW_PACKETS = 3
+# Rules that outlast a sleep do so this many times over, and idle out within so many seconds.
+SLEEPS, LONGEST_SECONDS = 3, 3600
 
 
 class Sleepers:
     """The latest `limit` such flows by key, each with its latest packet's time and run."""
 
-    def __init__(self, idle_timeout: float, limit: int) -> None:
-        self._idle_timeout, self._limit = idle_timeout, limit
+    def __init__(self, idle_timeout: int, limit: int, sparing: bool) -> None:
+        self._idle_timeout, self._limit, self._sparing = idle_timeout, limit, sparing
         self._runs: OrderedDict[bytes, tuple[float, int]] = OrderedDict()
 
-    def expired(self, key: bytes, packets: int, now: float) -> None:
+    def expired(self, route: Route, packets: int, now: float) -> None:
         """Take note that the first of a flow's rules has timed out, with this count."""
         if packets <= FEW_PACKETS:
-            self._runs[key] = now, 0
+            self._runs[route.key] = now - (route.idle_timeout or self._idle_timeout), 0
             if len(self._runs) > self._limit:
                 self._runs.popitem(last=False)
 
-    def still_sleeps(self, key: bytes, now: float) -> bool:
+    def still_sleeps(self, route: Route, now: float) -> bool:
         """Count a packet of a flow that has no rules, and return whether it needs none."""
-        if key not in self._runs:
+        if route.key not in self._runs:
             return False
-        latest, run = self._runs.pop(key)
+        latest, run = self._runs.pop(route.key)
+        if self._sparing and (lasting := round(SLEEPS * (now - latest))) <= LONGEST_SECONDS:
+            route.idle_timeout = max(lasting, self._idle_timeout)
+            return False
         run = run + 1 if now - latest < self._idle_timeout else 1
         if run <= FEW_PACKETS:
-            self._runs[key] = now, run
+            self._runs[route.key] = now, run
         return run <= FEW_PACKETS

@@ -94,11 +94,17 @@ def test_slow_flows_through_loss_and_a_change_of_path_end_exact():
 def test_a_sensor_that_sleeps_past_its_rules_costs_few_messages_a_packet():
     world = TappedWorld(line(5), max_age=30, idle_timeout=30)
     world.run(70)
-    since = world.now
+    messages = []
     for _ in range(6):
+        since = world.now
         world.hosts[1].send_to(world.hosts[5])
         world.run(45)
-    assert len(world.wire.sizes(since, "reads", "rules", "packets")) <= 6 * 6
+        messages.append(len(world.wire.sizes(since, "reads", "rules", "packets")))
+    # The first packet may start a lasting flow. Each switch gets a rule, which it reports removed,
+    # and two for ARP. Each end gets one for broadcast ARP, and there are two reads with replies.
+    assert messages[0] <= 5 * 4 + 2 + 4 + 2
+    # Each later one is a packet-in and a packet-out.
+    assert messages[1:] == [2] * 5
     assert world.pair(1, 5)["packets"] == 6
     assert world.rate(1, 5) == pytest.approx(200 / 45, rel=0.3)
     # It gets rules again as soon as it has more to say.
