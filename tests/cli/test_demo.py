@@ -90,7 +90,7 @@ def test_under_lifetime_it_runs_in_band_and_ends_with_each_policys_days(tmp_path
     assert "in-band, through s1" in output and "energy model" in output
     assert re.search(r"^s1 +- +[1-9][\d,]+ B .* mains", output, re.M)
     table = output.partition("Days until")[2]
-    days = {k: int(v.replace(",", "")) for k, v in re.findall(r"^(\D+?) +([\d,]+) ", table, re.M)}
+    days = {k: int(v.replace(",", "")) for k, v in re.findall(r"^(.+?) +([\d,]+) ", table, re.M)}
     assert days["no monitor"] >= days["lifetime"] > days["last-hop"] > days["second-order"]
 
 

@@ -101,6 +101,8 @@ def test_the_matrix_panels_name_the_switches(site):
 
 def test_alerts_watch_metrics_that_exist_and_only_the_lossy_link_raises_one(site):
     watched = set(re.findall(r"flowsampler_\w+", (DEPLOY / "prometheus/alerts.yml").read_text()))
+    # Only a controller with a `peer` has this one, as tests/channel/test_standby.py shows.
+    watched.remove("flowsampler_standby_ready")
 
     def check():
         assert watched <= set(site.prometheus.get("label/__name__/values"))

@@ -39,7 +39,8 @@ def test_the_counting_rules_are_gone_after_a_stop_during_a_scan(make_lab):
     sender = threading.Thread(target=scan, args=(lab, done))
     sender.start()
     try:
-        wait_for(lambda: len(our_rules(lab, 1)) > 3000, "thousands of counting rules", 60, 1)
+        # Shedding keeps a scan from making thousands of rules, so the overload is made below.
+        wait_for(lambda: len(our_rules(lab, 1)) > 300, "hundreds of counting rules", 60, 1)
         # A switch that is short of CPU leaves its connection unread for seconds on end.
         os.kill(lab.vswitchd_pid, signal.SIGSTOP)
         time.sleep(1)

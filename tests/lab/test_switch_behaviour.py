@@ -59,7 +59,8 @@ def test_a_restart_beside_a_learning_switch_removes_the_rules_of_forward_mode(ma
     traffic = lab.traffic([Stream("h1", "h2", 100)])
     wait_for_arrivals(traffic, 50)
     first.stop()
-    assert len(our_rules(lab)) == 12
+    # Each switch also has three for the two hosts' ARP.
+    assert len(our_rules(lab)) == 12 + 6
     lab.controller("ryu-manager ryu.app.simple_switch_13 ryu_flowsampler.app").wait_for_links()
     wait_for(lambda: not our_rules(lab), "our rules to go")
     wait_for_arrivals(traffic, 50)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from ryu.lib.packet import packet, udp
 
 from mininet_topos import graphs
 from mininet_topos.streams import Stream
@@ -13,6 +14,11 @@ from tests.support.labs import assert_final_totals, wait_for_arrivals
 pytestmark = pytest.mark.lab
 
 KEPT = Path(__file__).parents[1] / "release/1ad722c"
+
+
+def packet_of(packet_in):
+    match_length = int.from_bytes(packet_in[26:28], "big")
+    return packet.Packet(packet_in[24 + (match_length + 7) // 8 * 8 + 2 :])
 
 
 @pytest.mark.parametrize("flow_key", ["pair", "5-tuple"])
@@ -40,7 +46,7 @@ def test_the_rules_of_1ad722c_are_adopted_with_all_that_they_counted(make_lab, f
         for rule in re.findall(rf"^s{switch} (.*)", kept, re.MULTILINE):
             lab.ofctl("add-flow", f"s{switch}", rule)
 
-    traffic = lab.traffic(streams)
+    traffic, tap = lab.traffic(streams), lab.tap()
     wait_for_arrivals(traffic, 100)
     controller.start()
     controller.wait_for_links()
@@ -51,4 +57,8 @@ def test_the_rules_of_1ad722c_are_adopted_with_all_that_they_counted(make_lab, f
     assert received == traffic.sent()
     assert_final_totals(controller, received)
     # Flows that were set up afresh would have had their first packets sent to the controller.
-    assert controller.metric("packet_ins_total") == controller.metric("faults_total") == 0
+    # What does come is ARP and neighbour discovery, as the hosts are asked for their addresses.
+    came = [packet_of(each.data) for each in tap.messages(0, "packets") if each.way == "received"]
+    assert came
+    assert all(each.get_protocol(udp.udp) is None for each in came)
+    assert controller.metric("faults_total") == 0
