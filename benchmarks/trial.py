@@ -218,17 +218,21 @@ class Trial:
         )
 
     def _settle(self, flows: int) -> float:
-        """Wait until hardly any rule gets a new cookie, and return how long that went on."""
+        """Wait until hardly any rule is added or gets a new cookie. Return how long that took."""
         start = busy_at = time.monotonic()
-        seen = self.emulator.counts().new_cookies
+        seen = self._changes()
         while time.monotonic() - busy_at < min(SETTLED_EPOCHS * self.epoch, self.seconds):
             if time.monotonic() - start > PATIENCE_SECONDS:
-                raise RuntimeError("the rules' cookies never settled")
+                raise RuntimeError("the rules never settled")
             time.sleep(self.epoch)
-            before, seen = seen, self.emulator.counts().new_cookies
+            before, seen = seen, self._changes()
             if seen - before > flows / 1000:
                 busy_at = time.monotonic()
         return busy_at - start
+
+    def _changes(self) -> int:
+        counts = self.emulator.counts()
+        return counts.new_cookies + counts.other_rules
 
     def serve(self) -> tuple[Serving, Errors]:
         """Scrape and load the page without a break, to meet an epoch at every point of them."""

@@ -132,6 +132,8 @@ class FakeSwitch(Datapath, Session):
         elif kind == wire.FEATURES_REQUEST:
             features = struct.pack("!QIBB2xII", self.dpid, 0, 254, self.auxiliary, 1, 0)
             self.send(wire.message(wire.FEATURES_REPLY, xid, features))
+        elif kind == wire.GROUP_MOD and message[9] == wire.DELETE_GROUP:
+            self.groups.pop(int.from_bytes(message[12:16], "big"), None)
         elif kind == wire.GROUP_MOD:
             # Only a group's first bucket is kept, which makes every group an indirect one.
             group, length = struct.unpack_from("!IH", message, 12)

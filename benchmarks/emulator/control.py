@@ -21,6 +21,7 @@ from fake_switch import frames, wire
 from fake_switch.switch import FakeSwitch
 from fake_switch.tables import Rule
 from ryu_flowsampler.base.arrays import Floats
+from ryu_flowsampler.sources.forward.standing import RESOLUTION_COOKIE
 
 
 class Counts(NamedTuple):
@@ -30,6 +31,8 @@ class Counts(NamedTuple):
     entries: int
     # Rules that were added again only to give them another cookie.
     new_cookies: int
+    # Changes to rules that are no flow's, such as those for hosts' ARP.
+    other_rules: int
 
 
 class Emulator:
@@ -77,7 +80,10 @@ class Emulator:
                 self.network.speaking.add(switch)
 
     def revive_flows(self) -> None:
-        """Put the expired rules back, so that another monitor finds the very same tables."""
+        """Put the flows' rules back for another monitor, which must not pay for our ARP rules."""
+        for switch in self.network.switches:
+            for rule in [each for each in switch.tables if each.cookie == RESOLUTION_COOKIE]:
+                switch.tables.remove(rule)
         for switch, rule in self.expired:
             switch.tables.add(rule)
         self.expired.clear()
@@ -120,7 +126,8 @@ class Emulator:
 
     def counts(self) -> Counts:
         entries = sum(switch.entries for switch in self.network.switches)
-        return Counts(self.server.control_bytes, entries, self.network.new_cookies)
+        changes = self.network.new_cookies, self.network.rule_changes[None]
+        return Counts(self.server.control_bytes, entries, *changes)
 
     def cpu_seconds(self) -> float:
         return time.process_time()

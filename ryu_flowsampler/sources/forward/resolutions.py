@@ -27,8 +27,8 @@ from ryu_flowsampler.sources.forward.routes import Routes
 # many seconds where batteries are spared.
 SPARING_SECONDS = 3600.0
 # In one tick, at most so many pairs get rules, and so many have theirs looked over. A pair's rules
-# are twice a flow's, and must not hold up a storm of new flows.
-ADDED_A_TICK, REVIEWED_A_TICK = 10, 2000
+# are twice a flow's, so the tick's new flows take their places, down to the least number.
+MOST_A_TICK, LEAST_A_TICK, REVIEWED_A_TICK = 40, 5, 2000
 # A check that comes to us so soon after its rules were sent was only ahead of them.
 INSTALL_SECONDS = 5.0
 # Rules wait this long for a host to say that an address is its own.
@@ -139,8 +139,9 @@ class Resolutions(NetworkListener):
                 self._remove(key)
                 self._wanted[key] = None
         self._wanted.update(dict.fromkeys(filter(None, map(_key_of, self._routes.started))))
+        room = max(MOST_A_TICK - len(self._routes.started), LEAST_A_TICK)
         self._routes.started.clear()
-        for _ in range(min(len(self._wanted), ADDED_A_TICK)):
+        for _ in range(min(len(self._wanted), room)):
             self._provide(self._wanted.popitem(last=False)[0], now)
         if now >= self._expiry_due:
             self._expire(now)
