@@ -223,8 +223,9 @@ class Prober(NetworkListener):
         for port, state in self.states.items():
             if (turn := self._turn(port.switch)) % state.interval:
                 continue
-            unclaimed = port.host_heard_at < port.up_since
-            may_be_link = state.heard or port.border or unclaimed or state.former_peers
+            may_be_link = (
+                state.heard or port.border or not port.has_heard_host or state.former_peers
+            )
             if turn % (state.interval * (1 if may_be_link else for_hosts)):
                 continue
             put_off = self._alone.takes_probe(port)
@@ -253,8 +254,7 @@ class Prober(NetworkListener):
         if seeking := misses != self._misses and now - self._sought_at >= usual * ROUND_SECONDS:
             self._misses, self._sought_at = misses, now
         for port, state in self.states.items():
-            unclaimed = port.host_heard_at < port.up_since
-            if seeking and not port.links and (state.former_peers or unclaimed):
+            if seeking and not port.links and (state.former_peers or not port.has_heard_host):
                 self._send_unless_busy(port, now)
             for source in port.overhears.keys() & self.states.keys() if port.overhears else ():
                 self.states[source].interval = min(self.states[source].interval, usual)

@@ -88,6 +88,10 @@ class Model:
         wire = ASK_ON_WIRE * asked + REQUEST_ON_WIRE * requests + ENTRY_ON_WIRE * entries
         return Messages(awake.astype(float), requests, entries, np.zeros(len(wire)), wire)
 
+    def spent_on_reads(self, entries: np.ndarray, rules: np.ndarray, keeps_picks: bool) -> Floats:
+        """Return the millijoules of one epoch that reads so many of each switch's rules."""
+        return self.control(self.reads(entries, requests(entries, rules, keeps_picks)))
+
     def read_prices(self, price: Floats, requests: Floats) -> tuple[Floats, Floats]:
         """Return the price of asking each switch so many requests, and of each entry there.
 

@@ -328,6 +328,6 @@ class Network:
                     listener.hosts_left(port, host.mac, now)
 
     def _clear_hosts(self, port: Port, now: float) -> None:
-        if self.hosts.clear_port(port) or port.shared or port.host_heard_at >= port.up_since:
+        if self.hosts.clear_port(port) or port.shared or port.has_heard_host:
             for listener in self.listeners:
                 listener.hosts_left(port, None, now)

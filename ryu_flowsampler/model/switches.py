@@ -109,6 +109,11 @@ class Port:
         return self.switch.ports.get(self.number) is self
 
     @property
+    def has_heard_host(self) -> bool:
+        """Whether a host has been heard at it since it came up or was last unblocked."""
+        return self.host_heard_at >= self.up_since
+
+    @property
     def faces_hosts(self) -> bool:
         """Whether hosts may be behind it: it is no cable's end, even one that works one way."""
         return not self.standby if self.shared else not (self.reaches or self.reached_by)

@@ -77,9 +77,7 @@ class Advice:
         entries = np.bincount(switch, minlength=len(rules))
         # poll-all asks each switch once, for its whole table.
         rules = np.ones(len(rules)) if policy.reads_every_hop else rules
-        return model.control(
-            model.reads(entries, energy.requests(entries, rules, policy.keeps_picks))
-        )
+        return model.spent_on_reads(entries, rules, policy.keeps_picks)
 
     def _judge(self, reading: Floats, *, final: bool) -> None:
         meter, size, settings = self._meter, self._meter.size, self._settings

@@ -98,9 +98,7 @@ class Lifetime(Uniform):
 
     def _spent(self, epoch: JointEpoch, entries: Ints) -> Floats:
         model, rules = epoch.batteries.model, epoch.paths.rules(len(entries))
-        return model.control(
-            model.reads(entries, energy.requests(entries, rules, self.keeps_picks))
-        )
+        return model.spent_on_reads(entries, rules, self.keeps_picks)
 
 
 def _staying_is_cheaper(costs: Costs, rules: Floats, reads: int) -> bool:

@@ -46,8 +46,9 @@ class Sampler(NetworkListener):
         self.spares_batteries = policy.spares_batteries
         self.polls_all, self.keeps_picks = policy.reads_every_hop, policy.keeps_picks
         afford = afford_energy if policy.spares_batteries else lambda switches: True
-        audits = Audits(flows, estimator, settings.epoch, afford)
-        self._audits = None if policy.is_baseline else audits
+        self._audits = (
+            None if policy.is_baseline else Audits(flows, estimator, settings.epoch, afford)
+        )
         pace = Pace(settings.epoch, settings.longest_interval, policy.spares_batteries)
         self._pace = pace if pace.period > 1 and not self.polls_all else None
         self.is_paced = self._pace is not None

@@ -96,7 +96,7 @@ class Flooding:
             self._sweep(now)
             # A port with hosts may only be echoing, so the sender's own repeats must still pass.
             at_once = HOLD_SECONDS + 2 * self._network.longest_delay
-            within = at_once if port.host_heard_at >= port.up_since else math.inf
+            within = at_once if port.has_heard_host else math.inf
             sent.looped_until = max(sent.looped_until, now + within)
         sent.echoes[port] = sent.echoes.get(port, 0) + 1
         return not expected or sent.echoes[port] <= sent.copies

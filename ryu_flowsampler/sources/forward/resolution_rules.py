@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ryu_flowsampler.model.switches import Link, Port, Switch
 from ryu_flowsampler.openflow import match, packets, wire
+from ryu_flowsampler.openflow.headers import VLAN_PRESENT
 from ryu_flowsampler.sources.forward.route import rule_match
 from ryu_flowsampler.sources.forward.standing import (
     RESOLUTION_COOKIE,
@@ -65,7 +66,7 @@ def _rules(key: Key, way: Way) -> Iterator[tuple[Switch, bytes, bytes]]:
     """Yield each rule's switch, its match and its actions."""
     one, other, kind = key
     vlan, there = int.from_bytes(one[6:], "big"), way.crossings()
-    tag = match.field(match.VLAN_VID, (vlan and 0x1000 | vlan).to_bytes(2, "big"))
+    tag = match.field(match.VLAN_VID, (vlan and VLAN_PRESENT | vlan).to_bytes(2, "big"))
     back, protocols = [each[::-1] for each in reversed(there)], resolution_fields(kind)
     for src, dst, crossings, (sender, receiver) in (
         (one, other, there, way.ends),

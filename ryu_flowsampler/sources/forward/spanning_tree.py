@@ -72,7 +72,7 @@ class SpanningTree(NetworkListener):
             doubted = [port for port in apart if not port.links]
         else:
             # The tree may have changed among those switches too, so their links are checked.
-            doubted = [port for port in apart if port.host_heard_at < port.up_since]
+            doubted = [port for port in apart if not port.has_heard_host]
             doubted += _on_loops(answering)
             self._go_round({port.switch for port in _on_loops(_links_among(ready))}, now)
         for port in dict.fromkeys(doubted):
